@@ -1,0 +1,190 @@
+"""A scheduler inside the driver, and a thread that keeps its workers at full strength."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import socket
+import threading
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any, Protocol
+
+from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
+
+from sobol_dask.errors import ClusterError
+
+LOOPBACK = "127.0.0.1"
+_USUAL_DASHBOARD_PORT = 8787
+# Beyond one failed start for each worker, so that cancelling every queued job once is survived.
+_SPARE_STARTS = 2
+
+
+class Launcher(Protocol):
+    """Starts and watches named workers of one kind."""
+
+    interval: float
+    """Seconds between two calls of `ended`."""
+
+    def launch(self, name: str, scheduler: str) -> None:
+        """Start a worker or queue its job, or raise ClusterError."""
+
+    def ended(self, names: Collection[str]) -> set[str]:
+        """Return those that neither run nor wait to run."""
+
+    def retire(self, name: str) -> str:
+        """Make sure that a worker is gone, and say what is known of its end."""
+
+    def close(self) -> None:
+        """Retire every worker."""
+
+
+@contextmanager
+def kept_client(
+    launcher: Launcher,
+    count: int,
+    *,
+    dashboard: bool | str,
+    wait: bool,
+    host: str = LOOPBACK,
+    security: Security | None = None,
+) -> Iterator[Client]:
+    """Give a client of `count` workers, each replaced when it ends.
+
+    When workers keep dying before they connect, the client is closed under the caller, and
+    whatever that makes the caller raise becomes a ClusterError that says why.
+    """
+    with ExitStack() as stack:
+        cluster = stack.enter_context(_start_scheduler(host, dashboard, security))
+        stack.enter_context(closing(launcher))
+        client = stack.enter_context(Client(cluster, set_as_default=False, security=security))
+        keeper = _Keeper(launcher, count, client)
+        stack.callback(keeper.stop)
+        cluster.scheduler.add_plugin(keeper)
+        try:
+            keeper.begin()
+            if wait:
+                keeper.wait()
+            yield client
+        except Exception:
+            if keeper.failure is None:
+                raise
+        if keeper.failure is not None:
+            raise keeper.failure
+
+
+def _start_scheduler(host: str, dashboard: bool | str, security: Security | None) -> SpecCluster:
+    options = {
+        "host": host,
+        "port": 0,
+        "protocol": "tls" if security else "tcp",
+        "security": security,
+        "dashboard": bool(dashboard),
+        # The scheduler serves HTTP even without a dashboard, by default on every interface.
+        "dashboard_address": _dashboard_address(dashboard),
+    }
+    try:
+        return SpecCluster(
+            scheduler={"cls": Scheduler, "options": options},
+            security=security,
+            silence_logs=logging.CRITICAL,
+        )
+    except RuntimeError as error:
+        raise ClusterError(f"The scheduler cannot start on {host}: {error}") from error
+
+
+def _dashboard_address(dashboard: bool | str) -> str:
+    if isinstance(dashboard, str):
+        return dashboard
+    if dashboard:
+        try:
+            socket.create_server((LOOPBACK, _USUAL_DASHBOARD_PORT)).close()
+        except OSError:
+            pass
+        else:
+            return f"{LOOPBACK}:{_USUAL_DASHBOARD_PORT}"
+    return f"{LOOPBACK}:0"
+
+
+class _Keeper(SchedulerPlugin):
+    """Hears from the scheduler which workers come and go, and launches those that are missing."""
+
+    def __init__(self, launcher: Launcher, count: int, client: Client) -> None:
+        self.failure: ClusterError | None = None
+        self._launcher, self._count, self._client = launcher, count, client
+        self._names = (f"worker-{number}" for number in itertools.count())
+        self._launched: set[str] = set()
+        self._joined: set[str] = set()
+        self._connected: dict[str, str] = {}  # address -> name
+        self._failed_starts = 0
+        self._last_words = ""
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._keep, name="sobol-dask-keeper", daemon=True)
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        name = str(scheduler.workers[worker].name)
+        self._connected[worker] = name
+        self._joined.add(name)
+        self._failed_starts = 0
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self._connected.pop(worker, None)
+
+    def begin(self) -> None:
+        """Launch one worker here, so that a refusal raises at once, and the rest meanwhile."""
+        self._launch()
+        self._thread.start()
+
+    def wait(self) -> None:
+        while len(self._connected) < self._count:
+            if self._stopping.wait(0.02):
+                raise ClusterError("The workers did not start.")
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _launch(self) -> None:
+        name = next(self._names)
+        self._launcher.launch(name, self._client.cluster.scheduler_address)
+        self._launched.add(name)
+
+    def _keep(self) -> None:
+        while not self._stopping.is_set():
+            self._fill()
+            if self._stopping.wait(self._launcher.interval):
+                return
+            self._retire_lost()
+            if self._failed_starts >= self._count + _SPARE_STARTS and not self._connected:
+                self._give_up()
+
+    def _fill(self) -> None:
+        while len(self._launched) < self._count and not self._stopping.is_set():
+            try:
+                self._launch()
+            except (ClusterError, OSError) as error:
+                # A queue that limits a user's jobs refuses the surplus, which is no failure.
+                if not self._launched:
+                    self._failed_starts += 1
+                    self._last_words = str(error)
+                return
+
+    def _retire_lost(self) -> None:
+        joined = self._launched & self._joined
+        # A worker never reconnects, so one that has left is lost even if its job lingers.
+        left = joined - set(self._connected.copy().values())
+        for name in left | self._launcher.ended(self._launched - joined):
+            self._launched.remove(name)
+            last_words = self._launcher.retire(name)
+            if name not in self._joined:
+                self._failed_starts += 1
+                self._last_words = last_words
+
+    def _give_up(self) -> None:
+        self.failure = ClusterError(
+            f"{self._failed_starts} workers in a row ended before they reached the scheduler at "
+            f"{self._client.cluster.scheduler_address}. {self._last_words}"
+        )
+        self._stopping.set()
+        self._client.close()
