@@ -1,0 +1,17 @@
+"""What is run: the inputs, the base samples, and the arms that mix them."""
+
+from sobol_dask.design.arms import DONE, FAILED, PENDING, parse_run_id, run_id
+from sobol_dask.design.definition import Design
+from sobol_dask.design.inputs import Choice, Input, Seed
+
+__all__ = [
+    "DONE",
+    "FAILED",
+    "PENDING",
+    "Choice",
+    "Design",
+    "Input",
+    "Seed",
+    "parse_run_id",
+    "run_id",
+]

@@ -1,0 +1,207 @@
+"""One input of a model: a distribution, a choice, a seed or a constant."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sobol_dask.design import distributions
+from sobol_dask.errors import DefinitionError, SobolDaskWarning
+
+_LARGEST_SEED = 2**31 - 1  # Fits the signed 32-bit integer that C and Fortran programs read.
+
+
+@dataclass(frozen=True)
+class Choice:
+    """An input that takes one of a few values. A plain list is short for equal weights.
+
+    Parameters
+    ----------
+    values : iterable of numbers, strings, booleans or None
+        The model gets one of these as it is.
+    weights : iterable of float, optional
+        Positive relative probabilities, one for each value.
+
+    Examples
+    --------
+    >>> import sobol_dask as sd
+    >>> inputs = {"soil": sd.Choice(["sand", "clay"], weights=[3, 1])}
+    """
+
+    values: Iterable[object]
+    weights: Iterable[float] | None = None
+
+
+@dataclass(frozen=True)
+class Seed:
+    """The seed of a stochastic model, as an input, so that the noise gets an index of its own.
+
+    The model gets an integer from 1 to 2**31 - 1, and must draw all its noise from it.
+
+    Examples
+    --------
+    >>> import sobol_dask as sd
+    >>> inputs = {"noise": sd.Seed()}
+    """
+
+
+@dataclass(frozen=True)
+class Input:
+    """A checked input. Its values are kept as float codes: a choice's code is its position."""
+
+    name: str
+    spec: Mapping[str, Any]
+    live: distributions.Quantile | None = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def define(cls, name: object, value: object) -> "Input":
+        if not isinstance(name, str) or not name:
+            raise DefinitionError(f"An input's name must be a non-empty string, not {name!r}.")
+        quantile = distributions.quantile_of(value)
+        try:
+            spec = distributions.record(value, quantile) if quantile else _plain_spec(name, value)
+        except (ValueError, TypeError) as error:
+            raise DefinitionError(f"Input {name!r}: {error}.") from None
+        return cls(name, spec, quantile)
+
+    @property
+    def kind(self) -> str:
+        return str(self.spec["kind"])
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The range of values; NaN for an input whose values are not numbers."""
+        if self.kind == "seed":
+            return 1, _LARGEST_SEED
+        if "support" in self.spec:
+            low, high = self.spec["support"]
+            return -math.inf if low is None else low, math.inf if high is None else high
+        values = self.spec["values"] if self.kind == "choice" else [self.spec["value"]]
+        if all(type(value) in (int, float) for value in values):
+            return min(values), max(values)
+        return math.nan, math.nan
+
+    def describe(self) -> str:
+        if self.kind == "constant":
+            return f"constant {self.spec['value']!r}"
+        if self.kind == "choice":
+            weights = self.spec["weights"]
+            odds = ", ".join(f"{weight:.4g}" for weight in weights)
+            text = "choice of " + ", ".join(map(repr, self.spec["values"]))
+            return text if len(set(weights)) == 1 else f"{text} with probabilities {odds}"
+        return str(self.spec.get("label", self.kind))
+
+    def same_as(self, other: "Input") -> bool:
+        if self.kind == other.kind and "quantiles" in self.spec:
+            mine, theirs = self.spec["scipy"], other.spec["scipy"]
+            # Probes can miss a small change in a discrete distribution; its parameters cannot.
+            if self.kind == "discrete" and mine and theirs and mine["name"] == theirs["name"]:
+                return bool({"loc": 0} | mine["parameters"] == {"loc": 0} | theirs["parameters"])
+            return distributions.agree(self.spec["quantiles"], other.spec["quantiles"])
+        return json.dumps(self.spec, sort_keys=True) == json.dumps(other.spec, sort_keys=True)
+
+    def quantile(self, u: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Turn points of (0, 1) into codes."""
+        if self.kind == "seed":
+            return np.floor(u * _LARGEST_SEED) + 1
+        if self.kind == "choice":
+            edges = np.cumsum(self.spec["weights"])[:-1]
+            return np.searchsorted(edges, u, side="right").astype(float)
+        quantile = self.live or distributions.rebuild(self.spec)
+        if quantile is None:
+            raise DefinitionError(
+                f"Input {self.name!r} ({self.describe()}) cannot be rebuilt from the store alone. "
+                "Open the study with Study.create and its original inputs, then try again."
+            )
+        codes = np.asarray(quantile(u), dtype=float)
+        if not np.isfinite(codes).all():
+            raise DefinitionError(
+                f"Input {self.name!r} ({self.describe()}) gives values that are not finite. "
+                "Truncate its distribution."
+            )
+        return codes
+
+    def decode(self, codes: NDArray[np.float64]) -> NDArray[Any]:
+        """Turn codes into the values that the model gets."""
+        if self.kind == "constant":
+            return _array([self.spec["value"]])[np.zeros(codes.shape, dtype=int)]
+        if self.kind == "choice":
+            return _array(self.spec["values"])[codes.astype(int)]
+        if self.kind == "seed" or self.spec["integer"]:
+            return codes.astype(np.int64)
+        return codes
+
+
+def _array(values: list[Any]) -> NDArray[Any]:
+    """Make an array that gives each value back with its own type."""
+    types = {type(value) for value in values}
+    return np.array(values, dtype=None if types in ({int}, {float}, {bool}) else object)
+
+
+def _plain_spec(name: str, value: object) -> dict[str, Any]:
+    if isinstance(value, Seed):
+        return {"kind": "seed"}
+    if isinstance(value, list | tuple | set | frozenset | range):
+        if isinstance(value, list | tuple) and _looks_like_bounds(value):
+            warnings.warn(
+                f"Input {name!r} is read as a choice between the two values {value[0]} and "
+                f"{value[1]}. For the range between them, write stats.Uniform(a={value[0]}, "
+                f"b={value[1]}); to keep the choice, write sd.Choice({list(value)}).",
+                SobolDaskWarning,
+                stacklevel=6,
+            )
+        value = Choice(value)
+    if isinstance(value, Choice):
+        return _choice_spec(value)
+    try:
+        return {"kind": "constant", "value": _scalar(value)}
+    except TypeError:
+        raise TypeError(
+            f"a value of type {type(value).__name__} is not an input. Give a one-dimensional SciPy "
+            "distribution, a list of categories, sd.Seed(), or a number or string as a constant. "
+            "Bind other fixed data to the model with functools.partial"
+        ) from None
+
+
+def _looks_like_bounds(values: list[Any] | tuple[Any, ...]) -> bool:
+    numbers = all(isinstance(v, int | float | np.number) and type(v) is not bool for v in values)
+    return len(values) == 2 and numbers
+
+
+def _choice_spec(choice: Choice) -> dict[str, Any]:
+    if isinstance(choice.values, str | Mapping):
+        raise TypeError("give a choice's values as a list")
+    values = [_scalar(value) for value in choice.values]
+    if isinstance(choice.values, set | frozenset):
+        if choice.weights is not None:
+            raise TypeError("a set has no order to match the weights; give the values as a list")
+        # A set's own order changes from one process to the next.
+        values.sort(key=lambda value: (type(value).__name__, value))
+    if not values:
+        raise ValueError("a choice needs at least one value")
+    if len({repr(value) for value in values}) < len(values):
+        raise ValueError("a value is repeated; use sd.Choice(values, weights=...) to favour one")
+    given = [1.0] * len(values) if choice.weights is None else list(choice.weights)
+    weights = np.asarray(given, dtype=float)
+    if weights.shape != (len(values),) or not (np.isfinite(weights) & (weights > 0)).all():
+        raise ValueError(f"a choice of {len(values)} values needs as many positive weights")
+    return {"kind": "choice", "values": values, "weights": (weights / weights.sum()).tolist()}
+
+
+def _scalar(value: object) -> object:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    raise TypeError(
+        f"a category must be a number, a string, a boolean or None, not {type(value).__name__}; "
+        "name the categories, and look them up in the model"
+    )

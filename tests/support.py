@@ -1,0 +1,51 @@
+"""Helpers that several parts of the test suite share."""
+
+import importlib
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+from sobol_dask.design import Design
+from sobol_dask.design.arms import coordinates
+
+ROOT = Path(__file__).parents[1]
+
+
+def uniforms(*names):
+    return {name: stats.uniform(0, 1) for name in names}
+
+
+def outputs_of(model, inputs, n, *, seed=0, **options):
+    """Run a vectorized model in memory, and label the outputs as a study does.
+
+    The output is `y`, with dimensions `dim_0`, `dim_1`, ... of its own.
+    """
+    design = Design.define(inputs, seed=seed, **options)
+    codes = design.codes(design.unit_points(n))
+    y = np.stack([model(**design.values(codes, arm)) for arm in range(len(design.arms))])
+    dims = ("arm", "sample", *(f"dim_{axis}" for axis in range(y.ndim - 2)))
+    coords = coordinates(design.arms, n, sampler=design.sampler, seed=seed, subsets=design.subsets)
+    return xr.Dataset({"y": (dims, y)}, coords=coords)
+
+
+def missing(what):
+    """Skip a test for want of something optional, except where everything must be installed."""
+    if os.environ.get("SOBOL_DASK_REQUIRE_ALL"):
+        pytest.fail(f"{what} is not installed")
+    pytest.skip(f"{what} is not installed")
+
+
+def need(module):
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        missing(module)
+
+
+def need_program(name):
+    return shutil.which(name) or missing(name)
