@@ -1,0 +1,5 @@
+"""Functional outputs: coefficients on a basis, and the share of variance that they keep."""
+
+from sobol_dask.analysis.projection.share import split_residuals
+
+__all__ = ["split_residuals"]

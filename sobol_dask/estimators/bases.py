@@ -1,0 +1,149 @@
+"""Bases that are orthonormal under a grid's quadrature weights, and how many terms to keep.
+
+A basis is an array (m, k) of m functions on k grid points, with Σ_j w_j φ_l(j) φ_l'(j) = δ_ll'.
+The coefficients of an output y are then ``(basis * w) @ y``.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sobol_dask.errors import DefinitionError
+
+Array = NDArray[np.float64]
+
+NAMED = ("fourier", "cosine", "legendre")
+#: A basis is held in memory whole: this many entries are 800 MB.
+MAX_ENTRIES = 100_000_000
+#: A function with less than this share of its norm outside the earlier ones depends on them.
+_DEPENDENT = 1e-9
+
+
+def most_terms(weights: Array) -> int:
+    """The size of a complete basis, or of the largest one that may be held in memory."""
+    return min(int(np.count_nonzero(weights)), MAX_ENTRIES // weights.size)
+
+
+def check_terms(m: int, weights: Array) -> None:
+    """Refuse a number of terms that the grid cannot carry."""
+    points = int(np.count_nonzero(weights))
+    if not 1 <= m <= points:
+        raise DefinitionError(
+            f"m={m} is not between 1 and {points}, the number of grid points that have a weight. "
+            f"A basis of {points} terms is already complete."
+        )
+    if m > most_terms(weights):
+        raise DefinitionError(
+            f"A basis of {m} terms on {weights.size:,} points is above the limit of "
+            f"{MAX_ENTRIES:,} entries. Use m={most_terms(weights)} or less, or a coarser grid."
+        )
+
+
+def named_basis(name: str, grid: Array, weights: Array, m: int) -> Array:
+    """The first m functions of a classical family, made exactly orthonormal on this grid.
+
+    Each function is an earlier one times a fixed factor, less its part along all the earlier
+    ones. This Arnoldi recurrence spans what the textbook formulas span. Unlike orthonormalizing
+    those formulas, it stays accurate up to a complete basis, and on uneven grids.
+
+    Fourier terms come in the order 1, cos, sin, cos 2, sin 2, ...
+    """
+    check_terms(m, weights)
+    x = _unit_positions(grid, weights)
+    angle = 2 * np.pi * (x - x.min())
+    factor = {"fourier": np.cos(angle), "cosine": np.cos(np.pi * x), "legendre": 2 * x - 1}[name]
+    root = np.sqrt(weights)
+    rows = np.empty((m, x.size))
+    rows[0] = root / np.linalg.norm(root)
+    for term in range(1, m):
+        if name != "fourier":
+            candidate = factor * rows[term - 1]
+        elif term == 2:
+            candidate = np.sin(angle) * rows[0]
+        else:
+            candidate = factor * rows[max(term - 2, 0)]
+        row = _new_direction(candidate, rows[:term])
+        if row is None:
+            # No periodic function tells the grid's two ends apart: a ramp completes the basis.
+            row = _new_direction(x * rows[0], rows[:term])
+        if row is None:
+            raise DefinitionError(
+                f"This grid carries only {term} independent {name} terms. Use m={term} or less."
+            )
+        rows[term] = row
+    return unweighted(rows, weights)
+
+
+def own_basis(functions: Array, weights: Array) -> Array:
+    """Orthonormalize functions (m, k) in their order. An orthonormal basis comes back as it is."""
+    check_terms(len(functions), weights)
+    rows = np.where(weights > 0, functions, 0.0) * np.sqrt(weights)
+    if not np.isfinite(rows).all():
+        raise DefinitionError("The basis holds NaN or infinite values. Give finite functions.")
+    for term, function in enumerate(rows):
+        norm = np.linalg.norm(function)
+        row = _new_direction(function / norm, rows[:term]) if norm else None
+        if row is None:
+            raise DefinitionError(
+                f"Function {term} of the basis (counting from 0) is zero on this grid, or a "
+                "combination of the earlier ones. Leave it out."
+            )
+        rows[term] = row
+    return unweighted(rows, weights)
+
+
+def unweighted(rows: Array, weights: Array) -> Array:
+    """Turn plainly orthonormal rows into functions that are orthonormal under the weights."""
+    return np.divide(rows, np.sqrt(weights), out=np.zeros_like(rows), where=weights > 0)
+
+
+def _new_direction(candidate: Array, rows: Array) -> Array | None:
+    # The second sweep removes what rounding left in the first.
+    for _ in range(2):
+        candidate = candidate - (rows @ candidate) @ rows
+    norm = np.linalg.norm(candidate)
+    return candidate / norm if norm > _DEPENDENT else None
+
+
+def _unit_positions(grid: Array, weights: Array) -> Array:
+    """Map onto [0, 1] the interval that the quadrature covers.
+
+    Trapezoid weights stop at the end points. Any others are read as cells around the points,
+    which reach half a step further.
+    """
+    if grid.size == 1:
+        return np.zeros(1)
+    order = np.argsort(grid)
+    points, steps = grid[order], np.diff(grid[order])
+    if not (np.isfinite(points).all() and (steps > 0).all()):
+        raise DefinitionError(
+            "The grid has repeated or missing points, so functions of it are not defined. "
+            "Give each point once, or use 'pca' or a basis of your own."
+        )
+    low, high = points[0], points[-1]
+    trapezoid = np.convolve(steps, [0.5, 0.5])
+    if not np.allclose(weights[order] / weights.sum(), trapezoid / (high - low), atol=0):
+        low, high = low - steps[0] / 2, high + steps[-1] / 2
+    return (grid - low) / (high - low)
+
+
+def terms_for_share(shares: Array, target: float) -> int | None:
+    """The fewest leading terms whose shares of the variance reach the target, if any do."""
+    reached = np.flatnonzero(np.cumsum(shares) >= target)
+    return int(reached[0]) + 1 if reached.size else None
+
+
+def decay_exponent(variances: Array) -> float:
+    """Fit δ in v_l = O(l^−(δ+1)) to the variances of the leading coefficients.
+
+    The assumption is an upper bound, so the line is fitted to the largest variance from each
+    term onward. Terms that vanish by symmetry then do not pass for decay.
+    """
+    envelope = np.maximum.accumulate(variances[::-1])[::-1]
+    envelope = np.maximum(envelope / envelope[0], np.finfo(float).eps ** 2)
+    slope = np.polyfit(np.log(np.arange(1, envelope.size + 1)), np.log(envelope), 1)[0]
+    return float(-slope - 1)
+
+
+def terms_for_decay(delta: float, n: int) -> int:
+    """The geometric middle of the limit theorem's window n^(1/2δ) ≪ m ≪ √n, for δ > 1."""
+    return int(np.ceil(n ** ((1 / (2 * delta) + 1 / 2) / 2)))

@@ -1,0 +1,124 @@
+"""The matrix indices T and T^{u,μ}, from the section "About uniqueness" of the paper.
+
+Two arms that share the inputs u are the paper's pair (Y, Y^u). They give the empirical matrices
+Σ_N and C_{u,N}, and T = Tr(Σ⁻¹ C_u) / k. Its influences need Σ⁻¹, so the samples are seen twice:
+`pair_sums`, added over blocks, then `Pair.from_sums`; and then `Whitened.terms`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+#: Below this ratio of eigenvalues, an inverse keeps fewer than about six digits.
+_SINGULAR = 1e-10
+
+
+def pair_sums(y: Array, pairs: Sequence[tuple[int, int]]) -> Array:
+    """Sum a roughly centred block (arm, sample, k) over its samples, for each pair of arms.
+
+    Returns (pair, 2k + 1, k): the rows of Σ (YYᵗ + YᵘYᵘᵗ)/2, then those of the symmetric part of
+    Σ YYᵘᵗ, then Σ (Y + Yᵘ)/2.
+    """
+    k = y.shape[2]
+    squares, totals = [arm.T @ arm for arm in y], y.sum(axis=1)
+    sums = np.empty((len(pairs), 2 * k + 1, k))
+    for out, (one, other) in zip(sums, pairs, strict=True):
+        cross = y[one].T @ y[other]
+        out[:k] = (squares[one] + squares[other]) / 2
+        out[k:-1] = (cross + cross.T) / 2
+        out[-1] = (totals[one] + totals[other]) / 2
+    return sums
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The mean (k,) and the matrices Σ_N and C_{u,N} (k, k) of one pair of arms."""
+
+    mean: Array
+    covariance: Array
+    closed: Array
+
+    @classmethod
+    def from_sums(cls, sums: Array, n: int) -> "Pair":
+        mean = sums[-1] / n
+        covariance, closed = np.split(sums[:-1] / n, 2) - np.outer(mean, mean)
+        return cls(mean, covariance, closed)
+
+    def rank(self, noise: Array) -> int:
+        """Count the directions that vary by more than rounding, whose variance is `noise` (k,).
+
+        Coordinates are scaled to unit variance first, since their units have no bearing on T.
+        """
+        variance = np.diag(self.covariance)
+        varies = variance > noise
+        if not varies.any():
+            return 0
+        scale = np.sqrt(variance[varies])
+        correlation = self.covariance[np.ix_(varies, varies)] / np.outer(scale, scale)
+        values, vectors = np.linalg.eigh(correlation)
+        floor = (noise[varies] / variance[varies]) @ vectors**2
+        return int(np.sum(values > np.maximum(floor, _SINGULAR * values[-1])))
+
+    def whiten(self) -> "Whitened":
+        scale = np.sqrt(np.diag(self.covariance))
+        values, vectors = np.linalg.eigh(self.covariance / np.outer(scale, scale))
+        to_unit = vectors / np.sqrt(values) / scale[:, None]
+        shares, rotation = np.linalg.eigh(to_unit.T @ self.closed @ to_unit)
+        return Whitened(self.mean, to_unit @ rotation, shares)
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """A pair in the coordinates (Y − mean) @ axes, where Σ is I and C_u is diag(shares)."""
+
+    mean: Array
+    axes: Array
+    shares: Array
+
+    @property
+    def index(self) -> float:
+        """T = Tr(Σ⁻¹ C_u) / k."""
+        return float(self.shares.mean())
+
+    def terms(self, one: Array, other: Array) -> Array:
+        """Each sample's influence on T, and its term of n times T's bias: (2, sample).
+
+        With U = sym(YYᵘᵗ) and V = (YYᵗ + YᵘYᵘᵗ)/2, the influence is Tr(U − C V)/k. Expanding Σ⁻¹
+        one order further gives the bias: Tr(V C V − V U)/k, less Tr(I − C²)/2k for the centring.
+        It grows as k/n while the standard error shrinks with k, so it is not always negligible.
+        """
+        a, b = (one - self.mean) @ self.axes, (other - self.mean) @ self.axes
+        products = np.stack([a * a, b * b, a * b])
+        aa, bb, ab = products.sum(axis=-1)
+        aca, bcb, acb = products @ self.shares
+        influence = ab - (aca + bcb) / 2
+        bias = (aa * aca + bb * bcb + 2 * ab * acb) / 4 - (aa + bb) * ab / 2
+        return np.stack([influence, bias - np.sum(1 - self.shares**2) / 2]) / self.shares.size
+
+
+def principal_axes(covariance: Array) -> tuple[Array, Array]:
+    """The paper's λ and O: rising eigenvalues, and columns whose first non-zero entry is > 0."""
+    values, vectors = np.linalg.eigh(covariance)
+    first = np.argmax(np.abs(vectors) > 1e-12, axis=0)
+    return values, vectors * np.sign(vectors[first, np.arange(len(values))])
+
+
+def matrix_index(pair: Pair, axes: Array, measure: Sequence[tuple[Array, float]]) -> Array:
+    """T^{u,μ} = ½ ∫ (OP)ᵗ (Σ⁻¹C_u + C_uΣ⁻¹) OP μ(dP), for μ given as (P, probability) pairs."""
+    ratio = axes.T @ np.linalg.solve(pair.covariance, pair.closed) @ axes
+    symmetric = (ratio + ratio.T) / 2
+    return np.sum([mass * p.T @ symmetric @ p for p, mass in measure], axis=0)
+
+
+def is_signed_permutation(matrix: Array, k: int) -> bool:
+    size = np.abs(matrix)
+    return bool(
+        matrix.shape == (k, k)
+        and np.isin(size, (0, 1)).all()
+        and (size.sum(axis=0) == 1).all()
+        and (size.sum(axis=1) == 1).all()
+    )
