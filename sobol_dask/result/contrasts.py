@@ -1,0 +1,118 @@
+"""Sums and differences of generalized indices, with intervals from their joint limit law."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from sobol_dask.errors import AnalysisError
+from sobol_dask.result.lookup import ORDERS, input_label, label_joining, members, with_interval
+
+if TYPE_CHECKING:
+    from sobol_dask.result import Result
+
+Terms = Mapping[tuple[str, str], float]  # (order, input) -> coefficient
+
+
+def difference(result: "Result", a: str | Sequence[str], b: str | Sequence[str]) -> xr.Dataset:
+    a, b = (input_label(result.generalized, wanted) for wanted in (a, b))
+    if a == b:
+        raise AnalysisError(f"A difference needs two inputs, and {a!r} was given twice.")
+    parts = [combine(result, order, {(order, a): 1, (order, b): -1}) for order in ORDERS]
+    return xr.merge(parts, combine_attrs="override")
+
+
+def interaction(result: "Result", u: str | Sequence[str], v: str | Sequence[str]) -> xr.Dataset:
+    indices = result.generalized
+    u, v = (input_label(indices, wanted) for wanted in (u, v))
+    joined = members(indices)
+    if shared := joined[u] & joined[v]:
+        raise AnalysisError(
+            f"An interaction is between sets with no common member, but {u!r} and {v!r} both "
+            f"hold {min(shared)!r}."
+        )
+    if "second_order" in indices and len(joined[u] | joined[v]) == 2:
+        pair = indices[list(with_interval("second_order"))].sel(input=u, other=v, drop=True)
+        if pair.second_order.notnull().any():
+            names = zip(with_interval("second_order"), with_interval("interaction"), strict=True)
+            return _labelled(result, {new: pair[old].values for old, new in names})
+    union = label_joining(indices, joined[u] | joined[v])
+    if union is None:
+        raise AnalysisError(
+            f"The interaction of {u!r} and {v!r} needs the index of the two together. Add it with "
+            f"study.extend(subsets=[{tuple(sorted(joined[u] | joined[v]))}]), and run and analyze "
+            f"again. result.split({u!r}) gives the interaction of {u!r} with all other inputs, "
+            "from the runs already made."
+        )
+    terms = {("first_order", union): 1, ("first_order", u): -1, ("first_order", v): -1}
+    return combine(result, "interaction", terms)
+
+
+def split(result: "Result", u: str | Sequence[str]) -> xr.Dataset:
+    label = input_label(result.generalized, u)
+    closed, total = ((order, label) for order in ORDERS)
+    parts = {
+        "alone": combine(result, "share", {closed: 1}),
+        "others": combine(result, "share", {total: -1}, offset=1),
+        "interaction": combine(result, "share", {total: 1, closed: -1}),
+    }
+    shares = xr.concat(list(parts.values()), "part").assign_coords(part=list(parts))
+    return shares.transpose("output", "part")
+
+
+def combine(result: "Result", name: str, terms: Terms, offset: float = 0) -> xr.Dataset:
+    """``offset + Σ coefficient × index`` for each output, as ``name`` with its interval."""
+    weights = np.array(list(terms.values()), dtype=float)
+    value, low, high = (_gather(result, terms, suffix) for suffix in with_interval(""))
+    estimate = offset + value @ weights
+    if result.covariance is None or len(terms) == 1:
+        # Each term at its worst: exact for one, and wide enough whatever the correlation.
+        ends = np.stack([low * weights, high * weights])
+        bounds = offset + ends.min(axis=0).sum(axis=1), offset + ends.max(axis=0).sum(axis=1)
+    else:
+        covariance = _covariance_of(result.covariance, terms)
+        multiplier = _multiplier((high - low) / 2, covariance, result.attrs["confidence"])
+        half = multiplier * np.sqrt(np.maximum(covariance @ weights @ weights, 0))
+        bounds = estimate - half, estimate + half
+    return _labelled(result, dict(zip(with_interval(name), (estimate, *bounds), strict=True)))
+
+
+def _gather(result: "Result", terms: Terms, suffix: str) -> NDArray[np.float64]:
+    """Shape (output, term)."""
+    indices = result.generalized
+    return np.stack([indices[order + suffix].sel(input=u).values for order, u in terms], axis=1)
+
+
+def _covariance_of(covariance: xr.DataArray, terms: Terms) -> NDArray[np.float64]:
+    """Shape (output, term, term)."""
+    orders, inputs = zip(*terms, strict=True)
+    picks = {
+        "order": ("row", orders),
+        "input": ("row", inputs),
+        "other_order": ("column", orders),
+        "other": ("column", inputs),
+    }
+    block = covariance.sel({dim: xr.Variable(new, list(at)) for dim, (new, at) in picks.items()})
+    return block.transpose("output", "row", "column").values
+
+
+def _multiplier(
+    half_widths: NDArray[np.float64], covariance: NDArray[np.float64], confidence: float
+) -> NDArray[np.float64]:
+    """Standard errors in a half-width: the normal quantile, or more if the terms' took more."""
+    errors = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+    # Below this, a half-width is the rounding error of subtracting its two ends.
+    measurable = errors > 1e-12
+    used = np.divide(half_widths, errors, out=np.zeros_like(errors), where=measurable)
+    return np.maximum(used.max(axis=1), ndtri((1 + confidence) / 2))
+
+
+def _labelled(result: "Result", variables: Mapping[str, NDArray[np.float64]]) -> xr.Dataset:
+    return xr.Dataset(
+        {name: ("output", values) for name, values in variables.items()},
+        coords={"output": result.generalized["output"].values},
+        attrs={"confidence": result.attrs["confidence"]},
+    )

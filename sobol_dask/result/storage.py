@@ -1,0 +1,305 @@
+"""Save and load results, and never replace what is not one.
+
+NetCDF and zarr hold the same groups: ``generalized``, ``covariance`` and
+``per_coordinate/<output>``. The root's one attribute marks a result, and is completed last.
+"""
+
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import urlsplit
+
+import dask
+import fsspec
+import xarray as xr
+
+from sobol_dask.errors import DefinitionError, StoreError
+from sobol_dask.result import export
+from sobol_dask.result.encoding import OPEN_OPTIONS, decode, encode, portable_names, stored_names
+
+if TYPE_CHECKING:
+    from sobol_dask.result import Result
+
+Location = str | os.PathLike[str]
+Parts = tuple[xr.Dataset, dict[str, xr.Dataset], dict[str, Any], xr.DataArray | None]
+
+_MARK = "sobol_dask_result"
+_SUFFIXES = (".csv", ".json", ".nc", ".zarr")
+_ZARR_ENTRIES = {"zarr.json", "generalized", "covariance", "per_coordinate", ".DS_Store"}
+_ZARR: dict[str, Any] = {"zarr_format": 3, "consolidated": False}
+
+
+@dataclass(frozen=True)
+class ZarrTarget:
+    """A result that is being written to zarr, by this process or by workers."""
+
+    path: str
+    groups: Mapping[str, str]
+
+    @classmethod
+    def begin(cls, path: Location, names: Sequence[str]) -> Self:
+        """Make room for the per-coordinate indices of these outputs, in place of any old result."""
+        path = _resolved(path)
+        with _explained("write", path):
+            _check_replaceable(path, ".zarr")
+            _mark_zarr(path, {"version": export.VERSION}, mode="w")
+        return cls(path, _groups(names))
+
+    def write(self, name: str, indices: xr.Dataset) -> Any:
+        """Write what is in memory now, and return a dask ``Delayed`` that writes what is lazy."""
+        with _explained("write", self.path):
+            stored = _evenly_chunked(encode(indices))
+            return stored.to_zarr(self.path, group=self.groups[name], compute=False, **_ZARR)
+
+    def write_region(self, name: str, indices: xr.Dataset, region: Mapping[str, slice]) -> None:
+        """Fill whole chunks of the arrays that ``write`` laid out."""
+        with _explained("write", self.path):
+            group = self.groups[name]
+            with xr.open_zarr(self.path, group=group, chunks=None, **OPEN_OPTIONS, **_ZARR) as laid:
+                names = stored_names(laid)
+            arrays = {
+                names[variable]: ([names[dim] for dim in array.dims], array.values)
+                for variable, array in indices.items()
+                if set(region) & set(array.dims)
+            }
+            where = {names[dim]: part for dim, part in region.items()}
+            xr.Dataset(arrays).to_zarr(self.path, group=group, region=where, **_ZARR)
+
+    def finish(
+        self, generalized: xr.Dataset, attrs: dict[str, Any], covariance: xr.DataArray | None
+    ) -> None:
+        with _explained("write", self.path):
+            for group, dataset in _small_groups(generalized, covariance).items():
+                encode(dataset).to_zarr(self.path, group=group, **_ZARR)
+            _mark_zarr(self.path, _contents(attrs, self.groups, covariance), mode="a")
+
+
+def check_target(path: Location) -> None:
+    """Raise now whatever error ``save`` would raise about this path."""
+    path = _resolved(path)
+    suffix = PurePosixPath(path).suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise DefinitionError(
+            f"Cannot tell which format to give {path}. End its name in {', '.join(_SUFFIXES)}."
+        )
+    if _is_url(path) and suffix != ".zarr":
+        raise DefinitionError(f"Only zarr can be written to a URL. End {path} in .zarr.")
+    with _explained("write", path):
+        _check_replaceable(path, suffix)
+
+
+def save(result: "Result", path: Location, output: str | None) -> None:
+    check_target(path)
+    path = _resolved(path)
+    suffix = PurePosixPath(path).suffix.lower()
+    if output is not None and suffix != ".csv":
+        raise DefinitionError(
+            f"output= picks the table for a .csv file. A {suffix} file holds every output."
+        )
+    with replacing(path) as draft:
+        if suffix == ".csv":
+            export.write_csv(result, Path(draft), output)
+        elif suffix == ".json":
+            Path(draft).write_text(result.to_json(per_coordinate=True) + "\n", encoding="ascii")
+        elif suffix == ".nc":
+            _write_netcdf(result, draft)
+        else:
+            target = ZarrTarget.begin(draft, list(result.per_coordinate))
+            for name, indices in result.per_coordinate.items():
+                # Not on a cluster: its workers may not see this machine's folders.
+                target.write(name, indices).compute(scheduler="threads")
+            target.finish(result.generalized, result.attrs, result.covariance)
+
+
+def load(path: Location) -> Parts:
+    path = _resolved(path)
+    with _explained("read", path):
+        files, name = fsspec.url_to_fs(path)
+        if not files.exists(name):
+            raise StoreError(f"There is no result at {path}: nothing has that name.")
+        is_zarr = files.isdir(name)
+        contents = _checked(_zarr_mark(path) if is_zarr else _netcdf_mark(path), path)
+        read = _read_zarr if is_zarr else _read_netcdf
+        try:
+            generalized = read(path, "generalized").load(scheduler="synchronous")
+            per_coordinate = {name: read(path, group) for name, group in contents["groups"]}
+            covariance = None
+            if contents["covariance"]:
+                covariance = read(path, "covariance")["covariance"].load(scheduler="synchronous")
+        except (KeyError, ValueError, RuntimeError, FileNotFoundError) as error:
+            raise StoreError(
+                f"The result at {path} is damaged ({error}). Save it again."
+            ) from error
+    return generalized, per_coordinate, contents["attrs"], covariance
+
+
+@contextmanager
+def replacing(path: Location) -> Iterator[str]:
+    """Give a name to write under, and move it to ``path`` only once all is written."""
+    path = _resolved(path)
+    draft = f"{path}.{secrets.token_hex(4)}.partial"
+    with _explained("write", path):
+        files, name = fsspec.url_to_fs(path)
+        draft_name = fsspec.url_to_fs(draft)[1]
+        if not _is_url(path):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            files.invalidate_cache()
+            if files.isdir(name):
+                files.rm(name, recursive=True)
+            files.mv(draft_name, name, recursive=True)
+        finally:
+            with suppress(OSError):
+                files.rm(draft_name, recursive=True)
+
+
+def _is_url(path: str) -> bool:
+    return "://" in path
+
+
+def _resolved(path: Location) -> str:
+    """An absolute path, which means the same to a worker and after a change of folder."""
+    text = os.fspath(path).removeprefix("file://")
+    if not _is_url(text):
+        return str(Path(text).expanduser().resolve())
+    if urlsplit(text).password or urlsplit(text).query:
+        raise DefinitionError(
+            "A result's URL must not hold credentials or options. Put them in the environment."
+        )
+    return text.rstrip("/")
+
+
+@contextmanager
+def _explained(verb: str, path: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ImportError) as error:
+        raise StoreError(f"Cannot {verb} {path}: {error}") from error
+
+
+def _check_replaceable(path: str, suffix: str) -> None:
+    files, name = fsspec.url_to_fs(path)
+    files.invalidate_cache()
+    if not files.exists(name):
+        return
+    if files.isdir(name):
+        entries = {PurePosixPath(entry).name for entry in files.ls(name, detail=False)}
+        ours = not entries or (entries <= _ZARR_ENTRIES and _zarr_mark(path) is not None)
+        replaceable = suffix == ".zarr" and ours
+    else:
+        replaceable = suffix != ".zarr" and _is_result_file(Path(path), suffix)
+    if not replaceable:
+        raise StoreError(
+            f"{path} already holds something other than a saved result, and was left as it is. "
+            "Choose another name."
+        )
+
+
+def _is_result_file(path: Path, suffix: str) -> bool:
+    if path.stat().st_size == 0:
+        return True
+    if suffix == ".nc":
+        return _netcdf_mark(str(path)) is not None
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        start = file.read(4096)
+    if suffix == ".json":
+        return start.lstrip("{ \r\n").startswith(f'"format": "{export.FORMAT}"')
+    header = start.partition("\n")[0]
+    return header.startswith(("output,", "input,")) and ",".join(export.INDEX_COLUMNS) in header
+
+
+def _groups(names: Sequence[str]) -> dict[str, str]:
+    return {name: f"per_coordinate/{stored}" for name, stored in portable_names(names).items()}
+
+
+def _small_groups(
+    generalized: xr.Dataset, covariance: xr.DataArray | None
+) -> dict[str, xr.Dataset]:
+    groups = {"generalized": generalized}
+    if covariance is not None:
+        groups["covariance"] = covariance.to_dataset(name="covariance")
+    return groups
+
+
+def _contents(
+    attrs: dict[str, Any], groups: Mapping[str, str], covariance: xr.DataArray | None
+) -> dict[str, Any]:
+    return {
+        "version": export.VERSION,
+        "attrs": export.plain(attrs),
+        "groups": list(groups.items()),
+        "covariance": covariance is not None,
+    }
+
+
+def _checked(contents: dict[str, Any] | None, path: str) -> dict[str, Any]:
+    if contents is None:
+        raise StoreError(
+            f"{path} is not a result that can be loaded. Result.load reads what result.save wrote "
+            "as .nc or .zarr; for a study, use Study.open(path).analyze()."
+        )
+    if contents["version"] > export.VERSION:
+        raise StoreError(
+            f"{path} is a result of format {contents['version']}, and this release reads up to "
+            f"format {export.VERSION}. Upgrade sobol-dask."
+        )
+    if "groups" not in contents:
+        raise StoreError(f"The result at {path} was never finished. Analyze again.")
+    return contents
+
+
+def _evenly_chunked(dataset: xr.Dataset) -> xr.Dataset:
+    """Zarr needs chunks of one size, which a slice of a lazy array may not have."""
+    dataset = dataset.copy()
+    for variable in dataset.variables.values():
+        if variable.chunks:
+            variable.data = variable.data.rechunk(tuple(max(sizes) for sizes in variable.chunks))
+    return dataset
+
+
+def _mark_zarr(path: str, contents: dict[str, Any], mode: Any) -> None:
+    xr.Dataset(attrs={_MARK: json.dumps(contents)}).to_zarr(path, mode=mode, **_ZARR)
+
+
+def _zarr_mark(path: str) -> dict[str, Any] | None:
+    files, name = fsspec.url_to_fs(path)
+    try:
+        return json.loads(json.loads(files.cat_file(f"{name}/zarr.json"))["attributes"][_MARK])
+    except (FileNotFoundError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _read_zarr(path: str, group: str) -> xr.Dataset:
+    return decode(xr.open_zarr(path, group=group, **OPEN_OPTIONS, **_ZARR))
+
+
+def _write_netcdf(result: "Result", path: str) -> None:
+    groups = _groups(list(result.per_coordinate))
+    contents = _contents(result.attrs, groups, result.covariance)
+    xr.Dataset(attrs={_MARK: json.dumps(contents)}).to_netcdf(path, engine="h5netcdf")
+    datasets = _small_groups(result.generalized, result.covariance)
+    datasets |= {groups[name]: indices for name, indices in result.per_coordinate.items()}
+    # One file cannot be written from several processes.
+    with dask.config.set(scheduler="synchronous"):
+        for group, dataset in datasets.items():
+            encode(dataset).to_netcdf(path, mode="a", group=group, engine="h5netcdf")
+
+
+def _netcdf_mark(path: str) -> dict[str, Any] | None:
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="sort") as root:
+            return json.loads(root.attrs[_MARK])
+    except PermissionError:
+        raise
+    except (OSError, KeyError, ValueError):
+        return None
+
+
+def _read_netcdf(path: str, group: str) -> xr.Dataset:
+    return decode(xr.load_dataset(path, group=group, engine="h5netcdf", **OPEN_OPTIONS))

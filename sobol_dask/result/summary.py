@@ -1,0 +1,223 @@
+"""A result as ranked tables with their remarks, for a terminal and for a notebook."""
+
+import itertools
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from rich.cells import cell_len
+
+from sobol_dask.result import html, lookup
+from sobol_dask.result.lookup import ORDERS, with_interval
+
+if TYPE_CHECKING:
+    from sobol_dask.result import Result
+
+MOST_PAIRS = 6
+_ROUNDING = 1e-12  # an index this near to 0 or 1 is that number
+_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Table:
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Section:
+    """All that is shown of one output."""
+
+    title: str
+    tables: list[Table]
+    remarks: list[str]
+
+
+def as_text(result: "Result") -> str:
+    blocks = []
+    for output in lookup.labels(result.generalized, "output"):
+        part = section(result, output)
+        tables = "\n\n".join(_aligned(table) for table in part.tables)
+        remarks = (_wrapped(remark, indent="  ") for remark in part.remarks)
+        blocks.append("\n".join(filter(None, [printable(part.title), tables, *remarks])))
+    closing = [basis(result), *(f"Note: {note}" for note in notes(result))]
+    return "\n\n".join([*blocks, "\n".join(map(_wrapped, closing))])
+
+
+def as_html(result: "Result") -> str:
+    pieces = []
+    for output in lookup.labels(result.generalized, "output"):
+        part = section(result, output)
+        for position, table in enumerate(part.tables or [Table((), [])]):
+            pieces.append(html.table(table.rows, table.header, None if position else part.title))
+        pieces.extend(map(html.paragraph, part.remarks))
+    closing = [basis(result), *(f"Note: {note}" for note in notes(result))]
+    return f"<div>{''.join([*pieces, *map(html.paragraph, closing)])}</div>"
+
+
+def section(result: "Result", output: str) -> Section:
+    indices = lookup.generalized_of(result, output)
+    title = f"Sobol indices of {describe_output(result, output)}"
+    if lookup.is_constant(indices):
+        return Section(title, [], ["The output is constant: with no variance, it has no indices."])
+    digits = _digits(indices)
+    level = level_of(result)
+    tables = [
+        _index_table(indices, names, (what, own, "total"), level, digits)
+        for what, own, names in [
+            ("input", "first order", lookup.singles(indices)),
+            ("subset", "closed", lookup.subsets(indices)),
+        ]
+        if names
+    ]
+    pairs = ranked_pairs(indices)
+    if pairs:
+        tables.append(_pair_table(indices, pairs[:MOST_PAIRS], level, digits))
+    remarks = [*_noise_remarks(indices, pairs[:MOST_PAIRS]), *_output_remarks(result, output)]
+    if len(pairs) > MOST_PAIRS:
+        remarks.insert(0, f"These are the {MOST_PAIRS} largest of {len(pairs)} pairs.")
+    return Section(title, tables, remarks)
+
+
+def describe_output(result: "Result", output: str) -> str:
+    """Such as ``y [m], over time (800)``."""
+    if output not in result.per_coordinate:
+        return "all outputs jointly" if output == "joint" and result.attrs.get("joint") else output
+    indices = result.per_coordinate[output]
+    name = f"{output} [{indices.attrs['units']}]" if indices.attrs.get("units") else output
+    shape = " x ".join(f"{dim} ({indices.sizes[dim]:,})" for dim in lookup.own_dims(indices))
+    return f"{name}, over {shape}" if shape else name
+
+
+def level_of(result: "Result") -> str:
+    return f"{100 * result.attrs['confidence']:.10g}%"
+
+
+def notes(result: "Result") -> list[str]:
+    return [str(note) for note in result.attrs.get("notes", ())]
+
+
+def basis(result: "Result") -> str:
+    """What the indices rest on, in a line or two."""
+    attrs = result.attrs
+    size = f"n = {attrs['n']:,} samples"
+    if attrs.get("runs"):
+        size += f", {attrs['runs']:,} runs"
+    if attrs.get("n_dropped"):
+        size += f" ({attrs['n_dropped']:,} more samples left out)"
+    facts = {
+        "Sampler": attrs.get("sampler"),
+        "Seed": attrs.get("seed"),
+        "Estimator": attrs.get("method") or attrs.get("estimator"),
+        "Intervals": attrs.get("interval_method"),
+        "Weights": attrs.get("weights"),
+        "Joint scaling": attrs.get("joint") or None,
+        "Stopped by": attrs.get("stopped"),
+    }
+    known = (f"{key}: {value}" for key, value in facts.items() if value not in (None, "", "none"))
+    return ". ".join([size, *known]) + "."
+
+
+def ranked_pairs(indices: xr.Dataset) -> list[tuple[str, str]]:
+    """Every pair that has a second-order index, largest first."""
+    if "second_order" not in indices:
+        return []
+    matrix = indices.second_order.transpose("input", "other").to_pandas()
+    pairs = itertools.combinations(lookup.singles(indices), 2)
+    values = {pair: matrix.at[pair] for pair in pairs if np.isfinite(matrix.at[pair])}
+    return sorted(values, key=lambda pair: -values[pair])
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name cannot move a terminal's cursor."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _digits(indices: xr.Dataset) -> int:
+    """Three decimals, or enough for the widest interval to show two figures."""
+    widest = max(float((indices[f"{o}_high"] - indices[f"{o}_low"]).max()) for o in ORDERS)
+    return min(max(3, 1 - math.floor(math.log10(widest))), 6) if _ROUNDING < widest < 1 else 3
+
+
+def _cells(row: xr.Dataset, name: str, digits: int) -> tuple[str, str]:
+    values = (float(row[variable]) for variable in with_interval(name))
+    value, low, high = (f"{0 if abs(v) < _ROUNDING else v: .{digits}f}" for v in values)
+    return value, f"[{low}, {high}]"
+
+
+def _index_table(
+    indices: xr.Dataset, names: Sequence[str], titles: tuple[str, str, str], level: str, digits: int
+) -> Table:
+    rows = []
+    for name in lookup.ranked(indices, names):
+        first, total = (_cells(indices.sel(input=name), order, digits) for order in ORDERS)
+        rows.append((name, *first, *total))
+    what, own, whole = titles
+    return Table((what, own, f"{level} interval", whole, f"{level} interval"), rows)
+
+
+def _pair_table(
+    indices: xr.Dataset, pairs: Sequence[tuple[str, str]], level: str, digits: int
+) -> Table:
+    rows: list[tuple[str, ...]] = [
+        (f"{u} with {v}", *_cells(indices.sel(input=u, other=v), "second_order", digits))
+        for u, v in pairs
+    ]
+    return Table(("pair", "second order", f"{level} interval"), rows)
+
+
+def _noise_remarks(indices: xr.Dataset, pairs: Sequence[tuple[str, str]]) -> list[str]:
+    second = [float(indices.second_order.sel(input=u, other=v)) for u, v in pairs]
+    shown = np.concatenate([indices.first_order.values, indices.total_order.values, second])
+    outside = {"below 0": shown < -_ROUNDING, "above 1": shown > 1 + _ROUNDING}
+    sides = " or ".join(side for side, where in outside.items() if where.any())
+    if not sides:
+        return []
+    return [f"An estimate {sides} is sampling noise: a true index lies between 0 and 1."]
+
+
+def _output_remarks(result: "Result", output: str) -> list[str]:
+    indices = lookup.generalized_of(result, output)
+    remarks = []
+    if output in result.per_coordinate:
+        constant = result.per_coordinate[output]["constant"]
+        # A table must print even when the cluster that made the result has gone.
+        if count := int(constant.sum().compute(scheduler="synchronous")):
+            remarks.append(
+                f"Constant, so without indices: {count:,} of {constant.size:,} coordinates."
+            )
+    shares = {
+        "variance_kept": "The projection keeps {:.1%} of the variance; the rest has no index.",
+        "surrogate_r2": "The surrogate explained {:.1%} of the variance.",
+    }
+    for name, sentence in shares.items():
+        if name in indices and np.isfinite(indices[name]):
+            remarks.append(sentence.format(float(indices[name])))
+    return remarks
+
+
+def _aligned(table: Table) -> str:
+    lines = [[printable(cell) for cell in row] for row in [table.header, *table.rows]]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+
+    def padded(line: list[str]) -> str:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        numbers = (gap + cell for gap, cell in zip(gaps[1:], line[1:], strict=True))
+        return "  ".join(["", line[0] + gaps[0], *numbers])
+
+    return "\n".join(map(padded, lines))
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        printable(text.replace("\n", " ")),
+        _WIDTH,
+        initial_indent=indent,
+        subsequent_indent="  ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
