@@ -1,0 +1,64 @@
+"""Ranked bars with their intervals."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sobol_dask.plotting import style
+from sobol_dask.plotting.panels import Target, panels
+from sobol_dask.plotting.view import View
+from sobol_dask.result import lookup
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FILLS = {"total_order": style.PALETTE[5], "first_order": style.ORANGE}
+
+
+def bars(views: Sequence[View], target: Target) -> NDArray[Any]:
+    """A panel for each output."""
+    height = 1.4 + 0.36 * max(len(_rows(view)) for view in views)
+    columns = min(len(views), 2)
+    size = (7.5 if columns == 1 else 11, height * -(-len(views) // columns))
+    axes = panels(target, size, len(views), columns=columns)
+    for view, ax in zip(views, axes, strict=True):
+        style.title(ax, view.title)
+        if lookup.is_constant(view.generalized):
+            ax.text(0.5, 0.5, "constant: no indices", ha="center", transform=ax.transAxes)
+            ax.set_axis_off()
+        else:
+            _draw(view, ax)
+    return np.array(axes, dtype=object)
+
+
+def _rows(view: View) -> list[str]:
+    """The inputs, then the subsets, which would outrank their own members."""
+    subsets = [] if view.chosen else lookup.subsets(view.generalized)
+    return list(dict.fromkeys([*view.names, *lookup.ranked(view.generalized, subsets)]))
+
+
+def _draw(view: View, ax: "Axes") -> None:
+    names = _rows(view)
+    indices = view.generalized.sel(input=names)
+    orders = [view.order] if view.order else list(_FILLS)
+    thickness = 0.76 / len(orders)
+    entries = []
+    for position, order in enumerate(orders):
+        rows = np.arange(len(names)) + (position - (len(orders) - 1) / 2) * thickness
+        value, low, high = (indices[name].values for name in lookup.with_interval(order))
+        drawn = ax.barh(rows, value, thickness, color=_FILLS[order])
+        ax.errorbar(
+            (low + high) / 2, rows, xerr=(high - low) / 2, fmt="none", color=style.INK,
+            elinewidth=1, capsize=2,
+        )  # fmt: skip
+        entries.append((drawn[0], style.ORDER_NAMES[order].removesuffix(" index")))
+    ax.axvline(0, color=style.INK, linewidth=0.8)
+    ax.set_yticks(range(len(names)), style.shorts(names, 36), fontsize="small")
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.set_xlabel(f"share of the variance, with {view.level} interval")
+    style.tidy(ax, "x")
+    ax.spines["left"].set_visible(False)
+    style.legend(ax, entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
