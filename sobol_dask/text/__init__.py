@@ -1,6 +1,12 @@
-"""The one reader for files as people and programs save them."""
+"""The one reader for files as people and programs save them.
+
+`decoding` makes text of bytes, `lines` cells of text, and `numbers` values of cells. `layout`
+finds the `table` among titles and logs. Those last two need NumPy, so they are imported by name.
+"""
 
 from sobol_dask.text.decoding import read_text
+from sobol_dask.text.lines import fold
+from sobol_dask.text.numbers import parse_number
 from sobol_dask.text.spreadsheet import from_spreadsheet_safe, spreadsheet_safe
 
-__all__ = ["from_spreadsheet_safe", "read_text", "spreadsheet_safe"]
+__all__ = ["fold", "from_spreadsheet_safe", "parse_number", "read_text", "spreadsheet_safe"]

@@ -1,0 +1,208 @@
+"""Read what a program wrote: a table of text, a NumPy file, or NetCDF."""
+
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sobol_dask.errors import DefinitionError, FileFormatError
+from sobol_dask.models.outputs import DEFAULT_NAME, Field, as_fields
+from sobol_dask.text.decoding import decode
+from sobol_dask.text.layout import numeric_table
+from sobol_dask.text.lines import find_name, is_time, split_units
+from sobol_dask.text.table import Table
+
+Column = str | int
+
+_NETCDF_ENGINES = {
+    # The C library reads a truncated classic file as zeros; SciPy's reader refuses it.
+    b"CDF\x01": "scipy",
+    b"CDF\x02": "scipy",
+    b"CDF\x05": "netcdf4",
+    b"\x89HDF": "h5netcdf",
+}
+_NETCDF_UNWRITTEN = 9.969209968386869e36
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Which of a file's columns or variables are outputs. A name of None keeps the file's own."""
+
+    columns: tuple[tuple[str | None, Column], ...] | None
+    coordinate: tuple[str | None, Column] | None
+    decimal: str | None
+
+    @classmethod
+    def define(cls, columns: object, coordinate: object, decimal: str | None) -> "Reader":
+        if decimal not in (None, ".", ","):
+            raise DefinitionError(f"decimal must be '.' or ',', not {decimal!r}.")
+        axes = _selection("coordinate", coordinate)
+        if axes and len(axes) > 1:
+            raise DefinitionError("coordinate is one column. For more dimensions, use a parser.")
+        return cls(_selection("columns", columns), axes[0] if axes else None, decimal)
+
+    def read(self, path: Path, source: str) -> dict[str, Any]:
+        """Give each output as a DataArray, or as a plain array if its axes have no names."""
+        return {name: _public(item) for name, item in self._fields(path, source).items()}
+
+    def _fields(self, path: Path, source: str) -> dict[str, Field]:
+        with path.open("rb") as file:
+            start = file.read(4)
+        if start == b"\x93NUM":
+            return self._from_array(_load_numpy(path, source), source)
+        if path.suffix == ".npz":
+            return self._chosen(as_fields(_load_numpy(path, source)), source)
+        if start in _NETCDF_ENGINES:
+            return self._chosen(_load_netcdf(path, source, _NETCDF_ENGINES[start]), source)
+        text, _ = decode(path.read_bytes(), source)
+        return self._from_table(numeric_table(text, source, decimal=self.decimal))
+
+    def _from_table(self, table: Table) -> dict[str, Field]:
+        headings = list(table.header or [""] * len(table.columns))
+        labels = split_units(headings)
+        names = [name for name, _ in labels]
+
+        def find(column: Column) -> int:
+            found = find_name(column, headings) if isinstance(column, str) else None
+            return _position(column, names, table.source) if found is None else found
+
+        axis = find(self.coordinate[1]) if self.coordinate else None
+        if axis is None and len(table.lines) > 1:
+            axis = next((column for column, name in enumerate(names) if is_time(name)), None)
+        if self.columns:
+            chosen = [(name, find(column)) for name, column in self.columns]
+        else:
+            # A column with no heading among headed ones numbers the rows.
+            chosen = [
+                (None, column)
+                for column, name in enumerate(names)
+                if column != axis and (name or not table.header) and not table.is_text(column)
+            ]
+        if not chosen:
+            raise FileFormatError(f"{table.source} has no column of numbers but its coordinate.")
+        along = Field(np.empty(0))
+        if axis is not None:
+            dim = (self.coordinate and self.coordinate[0]) or names[axis] or "coordinate"
+            points = np.array(table.columns[axis]) if table.is_text(axis) else table.numbers(axis)
+            along = Field(np.empty(0), (dim,), {dim: points}, coord_attrs={dim: labels[axis][1]})
+        found = [
+            (name or names[c], replace(along, values=table.numbers(c), attrs=labels[c][1]))
+            for name, c in chosen
+        ]
+        return _outputs(found, table.source, single_row=axis is None and len(table.lines) == 1)
+
+    def _from_array(self, array: Any, source: str) -> dict[str, Field]:
+        if array.dtype.names:
+            return self._chosen(as_fields({n: array[n] for n in array.dtype.names}), source)
+        if not (self.columns or self.coordinate):
+            return as_fields(array)
+        if array.ndim != 2:
+            raise FileFormatError(f"{source} has shape {array.shape}, so it has no columns.")
+        cells = [[repr(value) for value in column] for column in array.T.tolist()]
+        return self._from_table(Table(source, None, cells, range(len(array)), " ", "."))
+
+    def _chosen(self, fields: dict[str, Field], source: str) -> dict[str, Field]:
+        """Pick from named arrays, and put them on the coordinate if they are not yet."""
+        names = list(fields)
+        chosen = fields
+        if self.columns:
+            found = [(new, names[_position(old, names, source)]) for new, old in self.columns]
+            chosen = {new or old: fields[old] for new, old in found}
+        if not self.coordinate or any(self.coordinate[1] in f.coords for f in fields.values()):
+            return chosen
+        name = names[_position(self.coordinate[1], names, source)]
+        axis, dim = fields[name], self.coordinate[0] or name
+        along = Field(axis.values, (dim,), {dim: axis.values}, coord_attrs={dim: axis.attrs})
+        return {
+            key: replace(along, values=item.values, attrs=item.attrs)
+            if item.values.shape == axis.values.shape and item.dims == axis.dims
+            else item
+            for key, item in chosen.items()
+            if item is not axis
+        }
+
+
+def _public(item: Field) -> Any:
+    if item.dims is None and (item.values.ndim or not item.attrs):
+        return item.values
+    import xarray as xr
+
+    coords = {
+        name: (item.dims_of(name), labels, item.coord_attrs.get(name))
+        for name, labels in item.coords.items()
+    }
+    return xr.DataArray(item.values, coords, item.dims, attrs=item.attrs)
+
+
+def _selection(option: str, given: Any) -> tuple[tuple[str | None, Column], ...] | None:
+    if given is None:
+        return None
+    if isinstance(given, Mapping):
+        pairs = tuple(given.items())
+    else:
+        pairs = tuple((None, c) for c in (given if isinstance(given, list | tuple) else [given]))
+    if not pairs or any(type(column) not in (str, int) for _, column in pairs):
+        raise DefinitionError(f"{option} takes headings, or positions from 0, not {given!r}.")
+    return pairs
+
+
+def _position(column: Column, names: Sequence[str], source: str) -> int:
+    if isinstance(column, int):
+        if -len(names) <= column < len(names):
+            return column % len(names)
+        raise FileFormatError(f"{source} has no column {column}: it has {len(names)}, from 0.")
+    if (position := find_name(column, names)) is not None:
+        return position
+    has = f"it has {list(names)}" if any(names) else "it has no header, so give a position from 0"
+    raise FileFormatError(f"{source} has no column {column!r}: {has}.")
+
+
+def _outputs(found: Sequence[tuple[str, Field]], source: str, single_row: bool) -> dict[str, Field]:
+    """Name the columns. Those that nothing names make one output, as they stand in the file."""
+    names = [name for name, _ in found]
+    if len(found) > 1 and not any(names):
+        first = found[0][1]
+        values = np.column_stack([item.values for _, item in found])
+        dims = first.dims and (*first.dims, "column")
+        found = [(DEFAULT_NAME, replace(first, values=values, dims=dims))]
+    elif len(set(names)) < len(names):
+        raise FileFormatError(
+            f"{source} repeats a name in {names}. Choose with columns={{name: position}}."
+        )
+    return {
+        name or DEFAULT_NAME: replace(item, values=item.values[0]) if single_row else item
+        for name, item in found
+    }
+
+
+def _load_numpy(path: Path, source: str) -> Any:
+    try:
+        with path.open("rb") as file:
+            loaded = np.load(file, allow_pickle=False)
+            return dict(loaded) if isinstance(loaded, Mapping) else loaded
+    except (ValueError, EOFError, OSError, zipfile.BadZipFile) as error:
+        raise FileFormatError(f"{source} is cut short, or is not an array: {error}") from None
+
+
+def _load_netcdf(path: Path, source: str, engine: str) -> dict[str, Field]:
+    import xarray as xr
+
+    options = {"mmap": False} if engine == "scipy" else {}
+    try:
+        dataset = xr.load_dataset(
+            path, engine=engine, decode_times=False, decode_timedelta=False, **options
+        )
+    except (ValueError, OSError, IndexError, TypeError) as error:
+        raise FileFormatError(f"{source} is cut short, or is not NetCDF: {error}") from None
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    return as_fields(
+        {
+            # What a program defines and never writes holds this value, with no attribute to say so.
+            name: array.where(array != _NETCDF_UNWRITTEN) if array.dtype.kind == "f" else array
+            for name, array in dataset.data_vars.items()
+            if array.dtype.kind in "biuf" and name not in bounds
+        }
+    )

@@ -1,0 +1,238 @@
+"""Find the table in a text: its delimiter, its header, and the rows between title and footer."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+from sobol_dask.errors import FileFormatError
+from sobol_dask.text.lines import (
+    DELIMITERS,
+    SPACES,
+    Line,
+    content_lines,
+    fold,
+    split,
+    split_aligned,
+)
+from sobol_dask.text.numbers import breaks_format, is_number, may_be_cut
+from sobol_dask.text.table import Table
+
+_LINES_TO_JUDGE = 50
+_UNIT_CELL = re.compile(r"\[.*\]|\(.*\)|-?")
+
+
+def keyed_table(text: str, source: str, keys: Collection[str]) -> Table | None:
+    """Read the table whose header has one of these (folded) names, or None if no line has."""
+    lines = content_lines(text)
+    if not (found := _keyed_header(lines[:_LINES_TO_JUDGE], keys)):
+        return None
+    top, delimiter = found
+    body = [line for line in lines if line.number > top.number and not line.commented]
+    header = split(top.text, delimiter)
+    if delimiter == SPACES and body:
+        header = split_aligned(top.text, len(split(body[0].text, SPACES)))
+    if body and _is_units(units := split(body[0].text, delimiter)) and len(units) == len(header):
+        header, body = _with_units(header, units), body[1:]
+    table = _assemble(source, header, [line for line in body if line.text != top.text], delimiter)
+    # Nothing vouches for a file that was handed over, so its last number must look whole.
+    if (end := _open_end(text, table)) and may_be_cut(end[-1], end[:-1]):
+        raise cut_short(table, -1)
+    return table
+
+
+def numeric_table(text: str, source: str, *, decimal: str | None = None) -> Table:
+    """Read the one table of numbers in a program's output, with or without a header."""
+    lines = content_lines(text)
+    plain = [line for line in lines if not line.commented]
+    sample = _spread([line for line in plain if _has_number(line)])
+    allowed = [delimiter for delimiter in DELIMITERS if delimiter != decimal]
+    scores = {d: sum(_numeric_share(line, d) for line in sample) for d in allowed}
+    delimiter = max(allowed, key=scores.__getitem__)
+    if not scores[delimiter]:
+        seen = f"its last line is {plain[-1].text.strip()[:80]!r}" if plain else "it is empty"
+        raise FileFormatError(f"{source} has no row of numbers: {seen}.")
+    body = _body(plain, sample, delimiter)
+    above = [line for line in lines if line.number < body[0].number]
+    if decimal is None and delimiter in (",", SPACES):
+        delimiter = _comma_or_spaces(source, above, _spread(body), delimiter)
+    header = _header(source, above, body[0], delimiter)
+    repeated = {line.text.strip() for line in above}  # Paged listings print their heading again.
+    rows = [line for line in body if line.text.strip() not in repeated]
+    table = replace(_assemble(source, header, rows, delimiter), decimal=decimal)
+    # The program ended well, so only a visibly broken format tells of a cut.
+    if (end := _open_end(text, table)) and breaks_format(end[-1], end[:-1]):
+        raise cut_short(table, -1)
+    return table
+
+
+def _keyed_header(lines: Sequence[Line], keys: Collection[str]) -> tuple[Line, str] | None:
+    """Take the last line that could be the header, since a title may have a key in it too."""
+    uncommented = [line for line in lines if not line.commented]
+    for candidates in (uncommented, lines):
+        first_seen = {line.text: line for line in reversed(candidates)}
+        for line in sorted(first_seen.values(), reverse=True):
+            for delimiter in DELIMITERS:
+                names = [fold(cell) for cell in split(line.text, delimiter) if cell]
+                if len(names) > 1 and set(names) & set(keys) and _heads(line, lines, delimiter):
+                    return line, delimiter
+    return None
+
+
+def _heads(line: Line, lines: Sequence[Line], delimiter: str) -> bool:
+    """Tell a header from a row or a footer that merely has a word such as "run" in it."""
+    if delimiter == SPACES and any(other in line.text for other in DELIMITERS[1:-1]):
+        return False
+    earlier = [other for other in lines if other.number < line.number and not other.commented]
+    width = len(split(line.text, delimiter))
+    rows = [split(other.text, delimiter) for other in earlier[-2:]]
+    return len(rows) < 2 or not all(len(r) == width > 2 and any(map(is_number, r)) for r in rows)
+
+
+def _spread(lines: Sequence[Line]) -> Sequence[Line]:
+    return lines[:: len(lines) // _LINES_TO_JUDGE + 1]
+
+
+def _has_number(line: Line) -> bool:
+    """Screen lines cheaply, so that a long log does not crowd the table out of the sample."""
+    text = line.text.strip().lstrip('"')
+    if text[0] in "0123456789+-.\N{MINUS SIGN}":
+        return True
+    return any(_numeric_share(line, delimiter) for delimiter in DELIMITERS)
+
+
+def _numeric_share(line: Line, delimiter: str) -> float:
+    """Give the share of a line's cells that are numbers, or 0 if it does not look like a row."""
+    cells = split(line.text, delimiter)
+    filled = [cell for cell in cells if cell]
+    if not filled or (delimiter != SPACES and len(cells) < 2):
+        return 0
+    # A space groups thousands only among semicolons; elsewhere it may part two numbers.
+    share = sum(is_number(c) and (delimiter == ";" or " " not in c) for c in filled) / len(filled)
+    # Any log has numbers among its words, so aligned columns must hold nothing else.
+    return share if share == 1 or delimiter != SPACES else 0
+
+
+def _body(lines: Sequence[Line], sample: Sequence[Line], delimiter: str) -> Sequence[Line]:
+    """Cut off the title and the footer. A damaged row is kept, so that it gets reported."""
+    rows = [split(line.text, delimiter) for line in sample if _numeric_share(line, delimiter)]
+    shapes = Counter((len(row), [*map(is_number, row)].index(True)) for row in rows)
+    (width, lead), _ = shapes.most_common(1)[0]
+
+    def is_row(line: Line) -> bool:
+        cells = split(line.text, delimiter)
+        starts_well = len(cells) > lead and is_number(cells[lead])
+        fits = delimiter != SPACES or len(cells) == width
+        return (starts_well and fits) or _numeric_share(line, SPACES) == 1
+
+    first = next(index for index in range(len(lines)) if is_row(lines[index]))
+    last = next(index for index in reversed(range(len(lines))) if is_row(lines[index]))
+    # What follows the last good row and starts like a number is more likely a row than a footer.
+    while last + 1 < len(lines) and re.match(r"\s*[-+]?\d*[.,]\d", lines[last + 1].text):
+        last += 1
+    return lines[first : last + 1]
+
+
+def _comma_or_spaces(source: str, above: Sequence[Line], rows: Sequence[Line], best: str) -> str:
+    """Settle whether ``0,5`` is one number or two."""
+    cells = [line.text.strip() for line in rows]
+    if not any("," in cell for cell in cells) or not all(map(is_number, cells)):
+        return best
+    if any(" " in cell for cell in cells):
+        return best
+    if above:
+        return "," if "," in above[-1].text else SPACES
+    example = next(line for line in rows if "," in line.text)
+    raise FileFormatError(
+        f"{source}, line {example.number}: {example.text.strip()!r} may be one number or two. "
+        "Add a header, or set decimal to '.' or ','."
+    )
+
+
+def _header(source: str, above: Sequence[Line], first: Line, delimiter: str) -> list[str] | None:
+    """Read the names above the first row. None if there is only a title, or nothing."""
+    width = len(_filled(split(first.text, delimiter)))
+    rows = [
+        split_aligned(line.text, width) if delimiter == SPACES else split(line.text, delimiter)
+        for line in above[-2:]
+    ]
+    if not rows:
+        return None
+    names = rows[-1]
+    if len(rows) == 2 and _is_units(names) and len(rows[0]) == len(names):
+        names = _with_units(rows[0], names)
+    if above[-1].commented and all(map(is_number, names)):
+        return None
+    if len(_filled(names)) == width:
+        return names
+    if above[-1].commented or (delimiter == SPACES and "\t" not in above[-1].text):
+        words = split_aligned(above[-1].text, width)
+        return words if above[-1].commented and len(words) == width else None
+    if sum(map(bool, names)) < 2:
+        return None
+    if delimiter == SPACES:
+        raise _ragged(source, first, width, len(names), delimiter)
+    return names  # It has the rows' delimiter, so rows that do not fit it are an error.
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    return all(map(_UNIT_CELL.fullmatch, cells))
+
+
+def _with_units(names: Sequence[str], units: Sequence[str]) -> list[str]:
+    pairs = zip(names, units, strict=True)
+    return [f"{name} {unit}" if unit.strip("-") else name for name, unit in pairs]
+
+
+def _filled(cells: list[str]) -> list[str]:
+    """Drop the empty cells that a spreadsheet pads a row with."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _assemble(source: str, header: list[str] | None, body: Sequence[Line], delimiter: str) -> Table:
+    rows = [split(line.text, delimiter) for line in body]
+    if delimiter == SPACES and header:
+        rows = [
+            row if len(row) == len(header) else split_aligned(line.text, len(header))
+            for line, row in zip(body, rows, strict=True)
+        ]
+    if delimiter in "\t|" and any("" in row for row in rows):
+        # Several tabs may align one column, and bars may frame the table.
+        packed = [[cell for cell in row if cell] for row in ([header] if header else []) + rows]
+        if len(set(map(len, packed))) == 1:
+            header, rows = (packed[0], packed[1:]) if header else (None, packed)
+    width = len(_filled(header or rows[0]))
+    for line, row in zip(body, rows, strict=True):
+        if len(row) < width or any(row[width:]):
+            raise _ragged(source, line, len(_filled(row)), width, delimiter)
+    columns = list(zip(*rows, strict=False))[:width] if rows else [()] * width
+    numbers = [line.number for line in body]
+    return Table(source, header[:width] if header else None, columns, numbers, delimiter)
+
+
+def _ragged(source: str, line: Line, found: int, width: int, delimiter: str) -> FileFormatError:
+    cause = "The file may be cut short, or hold more than one table"
+    if found > width and delimiter == ",":
+        cause = "If its numbers have decimal commas, separate the columns with semicolons"
+    return FileFormatError(
+        f"{source}, line {line.number}: {line.text.strip()[:80]!r} has {found} cells, "
+        f"but the table has {width} columns. {cause}."
+    )
+
+
+def _open_end(text: str, table: Table) -> Sequence[str]:
+    """Give the last column, if the text stops at its last cell with no line break."""
+    cells = table.columns[-1]
+    on_last_line = bool(cells) and table.lines[-1] == text.count("\n") + 1
+    return cells if on_last_line and cells[-1] and text.endswith(cells[-1]) else ()
+
+
+def cut_short(table: Table, column: int) -> FileFormatError:
+    problem = (
+        f"the file stops at {table.columns[column][-1]!r} with no line break, so it may "
+        "be cut short. If the file is complete, end it with a line break"
+    )
+    return table.error(-1, column % len(table.columns), problem)

@@ -1,0 +1,148 @@
+"""Numbers as Fortran, C and spreadsheets in any language write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+_OTHER_MARK = {".": ",", ",": "."}
+_EXPONENT = r"[eEdDqQ][+-]?[0-9]+"
+_PLAIN = re.compile(rf"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?<!,)(?:{_EXPONENT})?")
+_GROUPED = {
+    mark: re.compile(
+        rf"[+-]?[1-9][0-9]{{0,2}}([{other}'’ \xa0\u2009\u202f])[0-9]{{3}}(?:\1[0-9]{{3}})*"
+        rf"(?:[{mark}][0-9]+)?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+# Fortran leaves the letter out to make room for a third digit: 0.1234-100.
+_BARE_EXPONENT = re.compile(r"([+-]?[0-9]?\.[0-9]+)([+-][1-3][0-9]{2})")
+_INFINITE = re.compile(r"([+-]?)(?:inf|infinity|∞|1\.#inf0*)", re.IGNORECASE)
+_NO_VALUE = re.compile(
+    r"[+-]?(?:nan[qs]?(?:\(\w*\))?|1\.#(?:[qs]nan|ind)0*)"  # C
+    r"|\*{2,}"  # Fortran, for a number too wide for its field
+    r"|#[a-z/0]+[!?]|#n/?[av]|#{2,}"  # spreadsheets
+    r"|n/?a|<na>|null|none|failed|error",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What the cells that can be read in only one way show about those that cannot."""
+
+    decimal: frozenset[str] = frozenset()
+    thousands: frozenset[str] = frozenset()
+
+    @classmethod
+    def stated(cls, decimal: str) -> "Notation":
+        return cls(frozenset(decimal), frozenset(_OTHER_MARK[decimal]))
+
+    @classmethod
+    def seen_in(cls, cells: Iterable[str]) -> "Notation":
+        decimal: set[str] = set()
+        thousands: set[str] = set()
+        for cell in cells:
+            if ("." in cell or "," in cell) and len(found := readings(cell)) == 1:
+                (mark,) = found
+                decimal.add(mark)
+                if _OTHER_MARK[mark] in cell:
+                    thousands.add(_OTHER_MARK[mark])
+        return cls(frozenset(decimal), frozenset(thousands))
+
+    def settle(self, cell: str) -> str | None:
+        """Give the decimal mark for a cell such as ``1.234``, or None if it stays in doubt."""
+        sign = "." if "." in cell else ","
+        if self.decimal == {sign}:
+            return sign
+        # A thousandfold error is at stake, so decimal commas elsewhere are not proof enough.
+        if self.decimal == {_OTHER_MARK[sign]} and sign in self.thousands:
+            return _OTHER_MARK[sign]
+        return None
+
+
+def readings(cell: str) -> dict[str, float]:
+    """Give the cell's value under each decimal mark that makes a number of it.
+
+    >>> readings("1,234"), readings("1.0D+03"), readings("mass")
+    ({',': 1.234, '.': 1234.0}, {'.': 1000.0}, {})
+    """
+    cell = cell.strip().replace("\N{MINUS SIGN}", "-")
+    found = {}
+    if _PLAIN.fullmatch(cell):
+        value = float(re.sub("[dDqQ]", "e", cell).replace(",", "."))
+        found = {mark: value for mark, other in _OTHER_MARK.items() if other not in cell}
+    for mark, pattern in _GROUPED.items():
+        if match := pattern.fullmatch(cell):
+            found[mark] = float(cell.replace(match[1], "").replace(",", "."))
+    if found:
+        return found
+    if match := _BARE_EXPONENT.fullmatch(cell):
+        return {".": float(f"{match[1]}e{match[2]}")}
+    if match := _INFINITE.fullmatch(cell):
+        return dict.fromkeys(".,", float(f"{match[1]}inf"))
+    return dict.fromkeys(".,", math.nan) if _NO_VALUE.fullmatch(cell) else {}
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number, or a mark such as NaN that stands in for one."""
+    return bool(readings(cell))
+
+
+def parse_number(cell: str, *notations: Notation) -> float | None:
+    """Read a cell. None means that it is no number, or that no notation settles which it is."""
+    found = readings(cell)
+    if len(set(found.values())) <= 1:
+        return next(iter(found.values()), None)
+    marks = (notation.settle(cell) for notation in notations)
+    return next((found[mark] for mark in marks if mark), None)
+
+
+def why_not_a_number(cell: str) -> str:
+    """Explain a None from `parse_number`."""
+    if not (found := readings(cell)):
+        return f"{cell!r} is not a number. Write it with no unit or other text"
+    small, large = sorted(found.values(), key=abs)
+    return (
+        f"{cell!r} may be {small:g} or {large:g}, and the file does not show which. "
+        "Write it with a fourth decimal, or with no thousands separator"
+    )
+
+
+def may_be_cut(last: str, others: Iterable[str]) -> bool:
+    """Whether a file's last cell could have lost its end, going by the rest of its column."""
+    peers = [_parts(cell) for cell in others if _PLAIN.fullmatch(cell)]
+    if not _PLAIN.fullmatch(last):
+        return False  # Text, or a stump such as "1.5e-", which fails as a number by itself.
+    whole, fraction, exponent = _parts(last)
+    longest_exponent = max((len(peer[2]) for peer in peers), default=0)
+    if exponent:
+        return len(exponent) < (longest_exponent or 2)
+    if longest_exponent and len(whole) == 1 and whole != "0":
+        return True
+    if _digits(whole, fraction) >= 15:
+        return False  # Any digit that is lost is at the limit of double precision.
+    if not fraction and any(len(peer[0]) > len(whole) or peer[1] for peer in peers):
+        return True
+    if len(peers) > 1 and {len(peer[1]) for peer in peers} == {len(fraction)}:
+        return False
+    return len(peers) < 10 or _digits(whole, fraction) < max(_digits(*p[:2]) for p in peers)
+
+
+def breaks_format(last: str, others: Iterable[str]) -> bool:
+    """Whether the last cell falls short of a fixed format that the rest of its column keeps."""
+    formats = [tuple(map(len, _parts(cell)[1:])) for cell in others if _PLAIN.fullmatch(cell)]
+    if len(formats) < 2 or len(set(formats)) > 1 or not _PLAIN.fullmatch(last):
+        return False
+    return sum(map(len, _parts(last)[1:])) < sum(formats[0])
+
+
+def _parts(cell: str) -> tuple[str, str, str]:
+    """Split a plain number into its whole part, its mark with the decimals, and its exponent."""
+    mantissa, *exponent = re.split("[eEdDqQ][+-]?", cell.lstrip("+-"))
+    whole = re.split("[.,]", mantissa)[0]
+    return whole, mantissa[len(whole) :], "".join(exponent)
+
+
+def _digits(whole: str, fraction: str) -> int:
+    return len((whole + fraction[1:]).lstrip("0"))
