@@ -6,6 +6,7 @@ import itertools
 import logging
 import socket
 import threading
+import time
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any, Protocol
@@ -18,6 +19,7 @@ LOOPBACK = "127.0.0.1"
 _USUAL_DASHBOARD_PORT = 8787
 # Beyond one failed start for each worker, so that cancelling every queued job once is survived.
 _SPARE_STARTS = 2
+_PAUSE_INTERVALS = 30
 
 
 class Launcher(Protocol):
@@ -118,6 +120,7 @@ class _Keeper(SchedulerPlugin):
         self._connected: dict[str, str] = {}  # address -> name
         self._failed_starts = 0
         self._last_words = ""
+        self._paused_until = 0.0
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="sobol-dask-keeper", daemon=True)
 
@@ -128,6 +131,7 @@ class _Keeper(SchedulerPlugin):
         self._failed_starts = 0
 
     def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self._failed_starts = 0
         self._connected.pop(worker, None)
 
     def begin(self) -> None:
@@ -160,15 +164,20 @@ class _Keeper(SchedulerPlugin):
                 self._give_up()
 
     def _fill(self) -> None:
+        if time.monotonic() < self._paused_until:
+            return
         while len(self._launched) < self._count and not self._stopping.is_set():
             try:
                 self._launch()
             except (ClusterError, OSError) as error:
+                self._pause()
                 # A queue that limits a user's jobs refuses the surplus, which is no failure.
                 if not self._launched:
-                    self._failed_starts += 1
-                    self._last_words = str(error)
+                    self._start_failed(str(error))
                 return
+
+    def _pause(self) -> None:
+        self._paused_until = time.monotonic() + _PAUSE_INTERVALS * self._launcher.interval
 
     def _retire_lost(self) -> None:
         joined = self._launched & self._joined
@@ -178,8 +187,14 @@ class _Keeper(SchedulerPlugin):
             self._launched.remove(name)
             last_words = self._launcher.retire(name)
             if name not in self._joined:
-                self._failed_starts += 1
-                self._last_words = last_words
+                self._start_failed(last_words)
+
+    def _start_failed(self, last_words: str) -> None:
+        self._failed_starts += 1
+        self._last_words = last_words
+        if self._failed_starts >= self._count + _SPARE_STARTS:
+            # While others work, a node that kills every job must not cause a flood of jobs.
+            self._pause()
 
     def _give_up(self) -> None:
         self.failure = ClusterError(

@@ -1,0 +1,82 @@
+"""Real daemons on loopback, each started and stopped by its fixture."""
+
+import getpass
+import os
+import socket
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from tests.clusters.support import daemon, free_port, wait_for
+from tests.support import need, need_program
+
+SLURM_CONF = """\
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={controller_port}
+SlurmdPort={node_port}
+SlurmUser={user}
+SlurmdUser={user}
+AuthInfo=socket={folder}/munge.socket
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+SelectType=select/cons_tres
+SelectTypeParameters=CR_Core_Memory
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+SlurmdParameters=config_overrides
+CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
+MailProg=/bin/true
+KillWait=2
+NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=32000
+PartitionName=main Nodes={host} Default=YES
+"""
+
+
+def slurm_says(*command):
+    return subprocess.run(command, capture_output=True, text=True).stdout.split()
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    """A one-node SLURM. Gives a function that runs one of its commands and splits the output."""
+    need("dask_jobqueue")
+    munged, slurmctld, slurmd = map(need_program, ("munged", "slurmctld", "slurmd"))
+    with ExitStack() as stack:
+        # Not pytest's folder, whose path is too long for a Unix socket.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
+        folder.chmod(0o755)
+        settings = {"host": socket.gethostname().split(".")[0], "user": getpass.getuser()}
+        settings |= {"controller_port": free_port(), "node_port": free_port(), "folder": folder}
+        (folder / "slurm.conf").write_text(SLURM_CONF.format(**settings))
+        (folder / "munge.key").touch(mode=0o600)
+        (folder / "munge.key").write_bytes(os.urandom(128))
+        patch = stack.enter_context(pytest.MonkeyPatch.context())
+        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+
+        files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
+        stack.enter_context(daemon([munged, "-F", f"--socket={folder}/munge.socket", *files]))
+        wait_for((folder / "munge.socket").exists)
+        stack.enter_context(daemon([slurmctld, "-D"]))
+        stack.enter_context(daemon([slurmd, "-D"]))
+        wait_for(lambda: slurm_says("sinfo", "--noheader", "--format=%t") == ["idle"])
+        yield slurm_says
+        slurm_says("scancel", "--partition=main")
+        wait_for(lambda: not slurm_says("squeue", "--noheader"))
+
+
+@pytest.fixture
+def pem(tmp_path):
+    """A file with a self-signed certificate and its key, which serves every role."""
+    need("cryptography")
+    from distributed import Security
+
+    security = Security.temporary()
+    file = tmp_path / "tls.pem"
+    file.write_text(security.tls_client_cert + security.tls_client_key)
+    return file

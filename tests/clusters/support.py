@@ -1,0 +1,109 @@
+"""Helpers for tests that start servers."""
+
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=180):
+    """Give the condition's value once it is true. The limit only ends a test that has failed."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never became true"
+        time.sleep(0.1)
+    return value
+
+
+@contextmanager
+def daemon(command, **options):
+    process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        try:
+            process.wait(20)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+def listening(*pids):
+    """The addresses on which these processes accept connections."""
+    sockets = [s for pid in pids for s in psutil.Process(pid).net_connections("tcp")]
+    return {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN}
+
+
+def gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+GATED_MODEL = """
+import os, time
+from pathlib import Path
+
+def model(a, b, folder):
+    '''Log each run, and wait at a gate, when there is one, from the sixth on.'''
+    folder, job = Path(folder), os.environ.get("SLURM_JOB_ID", "none")
+    with open(folder / "calls", "a") as calls:
+        print(job, os.environ.get("OMP_NUM_THREADS"), file=calls)
+    while (folder / "gate").exists() and len((folder / "calls").read_text().splitlines()) > 5:
+        (folder / f"waiting-{job}").touch()
+        time.sleep(0.05)
+    return [a, 2 * b]
+"""
+
+
+def write_study(folder, tables="", *, n=16, top=""):
+    (folder / "model.py").write_text(GATED_MODEL)
+    (folder / "study.toml").write_text(
+        f"""
+        n = {n}
+        seed = 0
+        {top}
+        [inputs]
+        a = {{ distribution = "uniform", low = 0, high = 1 }}
+        b = {{ distribution = "uniform", low = 0, high = 1 }}
+        folder = '{folder}'
+        [model]
+        function = "model.py:model"
+        {tables}
+        """
+    )
+    return folder / "study.toml"
+
+
+def calls(folder):
+    """The job and the thread count of every call of the gated model."""
+    return [tuple(line.split()) for line in (folder / "calls").read_text().splitlines()]
+
+
+def assert_complete(study):
+    assert (study.status().failed, study.status().pending) == (0, 0)
+    samples = study.samples
+    expected = np.stack([samples.a, 2 * samples.b], axis=-1)
+    np.testing.assert_array_equal(study.outputs.y, expected)
+
+
+def python_m(module, *arguments):
+    return [sys.executable, "-m", module, *map(str, arguments)]
+
+
+def sobol_dask(*arguments, **options):
+    command = python_m("sobol_dask", *arguments)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
