@@ -1,0 +1,144 @@
+"""Which samples may be analysed: a failed, missing or non-finite run never becomes a number."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from sobol_dask.design.arms import DONE, FAILED, PENDING, run_id
+from sobol_dask.errors import AnalysisError
+from sobol_dask.estimators import failures
+from sobol_dask.estimators.layout import Layout
+
+Flags = NDArray[np.bool_]
+
+FEWEST_SAMPLES = 2
+_NAMED_RUNS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The labels and the status (arm, sample) of the runs behind some outputs."""
+
+    arms: tuple[str, ...]
+    layout: Layout
+    subsets: tuple[str, ...]
+    samples: NDArray[np.int64]
+    status: NDArray[np.int8]
+    sampler: str | None
+    seed: int | None
+
+    @classmethod
+    def of(cls, outputs: xr.Dataset) -> Self:
+        arms = tuple(map(str, outputs["arm"].values))
+        layout, sample = Layout.of(arms), outputs["sample"]
+        subsets = outputs["subset"].values if "subset" in outputs.coords else [""] * len(arms)
+        seed = sample.attrs.get("seed")
+        return cls(
+            arms,
+            layout,
+            tuple(str(subsets[arm]) for arm in layout.ab),
+            sample.values.astype(np.int64),
+            _status(outputs),
+            sample.attrs.get("sampler"),
+            None if seed is None else int(seed),
+        )
+
+    @property
+    def n(self) -> int:
+        return len(self.samples)
+
+    def take(self, kept: Flags) -> Self:
+        return replace(self, samples=self.samples[kept], status=self.status[:, kept])
+
+    def named(self, which: Flags) -> str:
+        """List the first few of these runs (arm, sample)."""
+        found = np.argwhere(which.T)
+        names = [
+            f"{run_id(arm, self.samples[at])} (sample {self.samples[at]} of arm {self.arms[arm]})"
+            for at, arm in found[:_NAMED_RUNS]
+        ]
+        more = f" and {len(found) - len(names)} more" if len(found) > len(names) else ""
+        return ", ".join(names) + more
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The samples that are kept, and how many are not."""
+
+    kept: Flags
+    dropped: int
+    unfinished: int
+    warnings: tuple[str, ...]
+
+
+def select(runs: Runs, *, on_failed: str, partial: bool, not_finite: Flags | None) -> Selection:
+    """Choose the samples in which every run is done. `not_finite` fails some that say so."""
+    finished = _finished_prefix(runs, partial)
+    failed = (runs.status == FAILED) & finished
+    if not_finite is not None:
+        failed |= not_finite
+    dropped = failed.any(axis=0)
+    if dropped.any() and on_failed == "raise":
+        raise AnalysisError(_refusal(runs, failed, not_finite is not None))
+    kept = finished & ~dropped
+    if kept.sum() < FEWEST_SAMPLES:
+        raise AnalysisError(
+            f"Only {kept.sum()} of {runs.n} samples can be used, as {dropped.sum()} have a failed "
+            f"run and {(~finished).sum()} are in or after an unfinished one. Indices need at least "
+            f"{FEWEST_SAMPLES}, and in practice hundreds. Make more runs."
+        )
+    warnings = _warnings(runs.take(finished), failed[:, finished]) if dropped.any() else ()
+    return Selection(kept, int(dropped.sum()), int((~finished).sum()), warnings)
+
+
+def _status(outputs: xr.Dataset) -> NDArray[np.int8]:
+    if "status" not in outputs.coords:
+        return np.full((outputs.sizes["arm"], outputs.sizes["sample"]), DONE, dtype=np.int8)
+    status = outputs["status"]
+    if set(status.dims) != {"arm", "sample"} or not np.isin(status, (PENDING, DONE, FAILED)).all():
+        raise AnalysisError(
+            "The coordinate 'status' must hold 0 (pending), 1 (done) or 2 (failed) for each arm "
+            "and sample. Rename it if it means something else."
+        )
+    return status.transpose("arm", "sample").values.astype(np.int8)
+
+
+def _finished_prefix(runs: Runs, partial: bool) -> Flags:
+    """The samples before the first unfinished one. Those after it would be the fast ones."""
+    pending = runs.status == PENDING
+    if pending.any() and not partial:
+        raise AnalysisError(
+            f"{pending.sum()} of {pending.size} runs have not been made: {runs.named(pending)}. "
+            "Run the study to its end, or pass partial=True to analyse the finished part."
+        )
+    return ~np.logical_or.accumulate(pending.any(axis=0))
+
+
+def _refusal(runs: Runs, failed: Flags, not_finite: bool) -> str:
+    what, mend = "failed", "See why with study.failures(), and run again with retry_failed=True"
+    if not_finite:
+        what, mend = "gave NaN or infinity", "Mend the expression or the data"
+    return (
+        f"{failed.sum()} of {failed.size} runs {what}: {runs.named(failed)}. {mend}, or pass "
+        'on_failed="drop" to leave out those samples in every arm.'
+    )
+
+
+def _warnings(runs: Runs, failed: Flags) -> tuple[str, ...]:
+    dropped = (
+        f"Dropped {failed.any(axis=0).sum()} of {runs.n} samples, in every arm, because of "
+        f"failed or non-finite runs: {runs.named(failed)}."
+    )
+    plain_inputs = [i for i, members in enumerate(runs.subsets) if not members]
+    causes = [runs.layout.inputs[i] for i in failures.causes(failed, runs.layout, plain_inputs)]
+    if not causes:
+        return (dropped,)
+    return (
+        dropped,
+        f"Whether a run fails depends on {', '.join(map(repr, causes))}, so the samples that are "
+        "left misrepresent the inputs and the indices are biased. Mend the model there, or narrow "
+        "the ranges.",
+    )

@@ -1,0 +1,51 @@
+"""Where an analysis runs, and the two shapes of its task graph: a task and a tree."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+from uuid import uuid4
+
+import dask
+from dask.delayed import Delayed, delayed
+
+FAN_IN = 4
+_WORTH_THREADS = 2**21
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """A client, the name of one of dask's own schedulers, or None for whichever is active."""
+
+    choice: Any = None
+
+    @classmethod
+    def for_arrays(cls, arrays: Sequence[Any], client: Any) -> Self:
+        """Arrays in memory are analysed here: sending them would take longer than the work."""
+        if any(dask.is_dask_collection(array) for array in arrays):
+            return cls(client)
+        large = sum(array.size for array in arrays) > _WORTH_THREADS
+        return cls("threads" if large else "synchronous")
+
+    # Tiles come optimized, and there is nothing to gain above them.
+    def compute(self, tasks: Any) -> Any:
+        """Replace each task in some nested lists by its result."""
+        return dask.compute(tasks, scheduler=self.choice, optimize_graph=False)[0]
+
+    def persist(self, tasks: Any) -> Any:
+        """Like `compute`, but results stay with the workers, behind new tasks."""
+        return dask.persist(tasks, scheduler=self.choice, optimize_graph=False)[0]
+
+
+def task(name: str, function: Callable[..., Any], *arguments: Any, **constants: Any) -> Delayed:
+    """Put off a call. `name` is what the dashboard shows, and only `arguments` may be tasks."""
+    call = delayed(partial(function, **constants), name=name, traverse=False)
+    return call(*arguments, dask_key_name=f"{name}-{uuid4().hex}")
+
+
+def tree(name: str, combine: Callable[..., Any], parts: Sequence[Delayed]) -> Delayed:
+    """Combine neighbours, a few at a time and in order, until one is left."""
+    while len(parts) > 1:
+        groups = [parts[start : start + FAN_IN] for start in range(0, len(parts), FAN_IN)]
+        parts = [task(name, combine, *group) if len(group) > 1 else group[0] for group in groups]
+    return parts[0]

@@ -1,0 +1,143 @@
+"""Cut an output into tiles: all arms, some samples, some coordinates.
+
+A lazy output keeps its own chunks where they are fit for the job, so that each is read once and
+nothing moves between workers.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise, product
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from sobol_dask.analysis import limits
+from sobol_dask.analysis.outputs import Output
+from sobol_dask.analysis.scheduling import task
+from sobol_dask.estimators.terms import Floats
+
+TILE_VALUES = 2**22
+WIDEST = 32768
+
+Chunks = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """The tiles that share some coordinates.
+
+    Attributes
+    ----------
+    region
+        Those coordinates, as a slice of each of the output's own dimensions.
+    tiles
+        Arrays or tasks (arm, sample, *own dimensions), in the order of their samples.
+    samples
+        The positions of each tile's samples.
+    weights
+        The weight of each coordinate, flattened; or the factor of a full matrix.
+    """
+
+    region: tuple[slice, ...]
+    tiles: Sequence[Any]
+    samples: Sequence[slice]
+    weights: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.region)
+
+    def map(
+        self, name: str, function: Callable[..., Any], *arguments: Any, **constants: Any
+    ) -> list[Delayed]:
+        """Call `function(tile, *arguments, **constants)` on each tile (arm, sample, coordinate)."""
+        return [
+            task(name, _on_flat, tile, *arguments, apply=function, **constants)
+            for tile in self.tiles
+        ]
+
+
+def columns(output: Output, *, widest: int = WIDEST, regular: bool = False) -> list[Column]:
+    """Cut an output up. With `regular`, columns are of one shape but at the far edges."""
+    values = output.array.data
+    whole = output.weights.factor is not None
+    own = _own_chunks(output, output.size if whole else widest, regular, whole)
+    heights = _heights(output, math.prod(max(sizes) for sizes in own))
+    limits.check_tiles(output.name, len(heights) * math.prod(map(len, own)))
+    samples = _slices(heights)
+    if output.lazy:
+        blocks = values.rechunk(((len(values),), heights, *own)).to_delayed()[0]
+    result = []
+    for cell in product(*(enumerate(_slices(sizes)) for sizes in own)):
+        position, region = tuple(at for at, _ in cell), tuple(part for _, part in cell)
+        if output.lazy:
+            tiles = list(blocks[:, *position])
+        else:
+            tiles = [values[:, part, *region] for part in samples]
+        result.append(Column(region, tiles, samples, _weights_in(output, region)))
+    return result
+
+
+def _on_flat(
+    tile: NDArray[Any], *arguments: Any, apply: Callable[..., Any], **constants: Any
+) -> Any:
+    return apply(np.asarray(tile).reshape(*tile.shape[:2], -1), *arguments, **constants)
+
+
+def _own_chunks(output: Output, widest: int, regular: bool, whole: bool) -> Chunks:
+    chunks = output.array.chunks[2:] if output.array.chunks else None
+    if chunks is None or whole:
+        shape = list(output.shape)
+    else:
+        shape = [max(sizes) for sizes in chunks]
+        if math.prod(shape) <= 2 * widest:
+            return _even(output.shape, shape) if regular else chunks
+    # Leading dimensions are cut first, which leaves the longest stretches of memory.
+    for axis in range(len(shape)):
+        shape[axis] = max(1, min(shape[axis], widest // math.prod(shape[axis + 1 :])))
+    return _even(output.shape, shape)
+
+
+def _heights(output: Output, width: int) -> tuple[int, ...]:
+    """The samples in each tile. Small chunks are merged, or their sums would outweigh them."""
+    arms, n = output.array.shape[:2]
+    height = max(1, TILE_VALUES // (arms * width))
+    if not output.array.chunks:
+        return _even([n], [max(height, 256)])[0]  # These are views, and cost no memory.
+    merged = [0]
+    for size in output.array.chunks[1]:
+        if merged[-1] and merged[-1] + size > height // 2:
+            merged.append(0)
+        merged[-1] += size
+    return tuple(size for size in merged if size)
+
+
+def _even(lengths: Sequence[int], steps: Sequence[int]) -> Chunks:
+    return tuple(
+        tuple(min(step, length - start) for start in range(0, length, step))
+        for length, step in zip(lengths, steps, strict=True)
+    )
+
+
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def _weights_in(output: Output, region: tuple[slice, ...]) -> Any:
+    """A task, so that the graph holds a column's weights once, and uniform ones not at all."""
+    weights = output.weights
+    if weights.factor is not None:
+        return task("weights", np.asarray, weights.factor)
+    diagonal = np.ones((1,) * len(region)) if weights.diagonal is None else weights.diagonal
+    varying = (
+        part if size > 1 else slice(None) for part, size in zip(region, diagonal.shape, strict=True)
+    )
+    shape = tuple(part.stop - part.start for part in region)
+    return task("weights", _spread_over, diagonal[*varying, ...], shape=shape)
+
+
+def _spread_over(weights: Floats, shape: tuple[int, ...]) -> Floats:
+    return np.broadcast_to(weights, shape).flatten()

@@ -1,0 +1,173 @@
+"""Chunk and combine: from tiles of outputs to sums of an estimator's terms.
+
+A tile is an array (arm, sample, coordinate). The tiles that share their coordinates form a column.
+Each is read once. It is centred on the means of a pilot, and `recentring` later moves the sums to
+the means of all samples.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sobol_dask.estimators.formulas import Estimator
+from sobol_dask.estimators.terms import Floats
+
+# A block of one term: large enough to hide the cost of a call, small enough to stay in the cache.
+BLOCK_VALUES = 16384
+BLOCK_WIDTH = 1024
+WORKSPACE_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What is kept of some consecutive tiles of one column.
+
+    Attributes
+    ----------
+    per_sample : arrays (term, sample)
+        Weighted sums over coordinates, for the generalized indices. One array for each tile.
+    per_coordinate : array (row, coordinate)
+        Sums over samples: of each centred arm, then each term, then each product of two terms.
+        Without per-coordinate indices, of each arm and the variance's term only.
+    """
+
+    per_sample: tuple[Floats, ...]
+    per_coordinate: Floats
+
+    @property
+    def n(self) -> int:
+        return sum(part.shape[1] for part in self.per_sample)
+
+    def __sizeof__(self) -> int:
+        return self.per_coordinate.nbytes + sum(part.nbytes for part in self.per_sample)
+
+
+@np.errstate(all="ignore")
+def chunk(
+    tile: NDArray[Any], pilot: Floats, weights: Floats, estimator: Estimator, per_coordinate: bool
+) -> Sums:
+    """Sum the terms of one tile both ways.
+
+    `pilot` (arm, coordinate) estimates the arms' means. `weights` is the diagonal of the paper's
+    matrix M, or else a factor L (coordinate, rank) of M = L·Lᵀ.
+    """
+    arms, n, width = tile.shape
+    if weights.ndim == 2:
+        # S(L·Lᵀ; f) is the plain index of Lᵀ·f.
+        centre, ones = centre_of(estimator, pilot), np.ones(weights.shape[1])
+        mixed = chunk((tile - centre) @ weights, (pilot - centre) @ weights, ones, estimator, False)
+        plain = chunk(tile, pilot, np.ones(width), estimator, per_coordinate)
+        return Sums(mixed.per_sample, plain.per_coordinate)
+    summed = arms + (estimator.terms if per_coordinate else 1)
+    products = list(estimator.products) if per_coordinate else []
+    over_coordinates = np.zeros((estimator.terms, n))
+    over_samples = np.zeros((summed + len(products), width))
+    for samples, coordinates, block in blocks(estimator, tile, pilot):
+        terms = block[arms:]
+        over_coordinates[:, samples] += weighted_sum(terms, weights[coordinates])
+        sums = np.empty((len(over_samples), block.shape[2]))
+        np.matmul(np.ones(block.shape[1]), block[:summed], out=sums[:summed])
+        for row, (s, t) in enumerate(products, summed):
+            np.einsum("ik,ik->k", terms[s], terms[t], out=sums[row])
+        over_samples[:, coordinates] += sums
+    return Sums((over_coordinates,), over_samples)
+
+
+@np.errstate(all="ignore")
+def combine(*parts: Sums) -> Sums:
+    """Join the sums of one column's tiles, given in the order of their samples."""
+    if len(parts) == 1:
+        return parts[0]
+    per_coordinate = parts[0].per_coordinate + parts[1].per_coordinate
+    for part in parts[2:]:
+        per_coordinate += part.per_coordinate
+    return Sums(tuple(terms for part in parts for terms in part.per_sample), per_coordinate)
+
+
+def blocks(
+    estimator: Estimator, tile: NDArray[Any], pilot: Floats
+) -> Iterator[tuple[slice, slice, Floats]]:
+    """Yield samples, coordinates, and the centred arms and the terms there, as one array.
+
+    The array (arm then term, sample, coordinate) is overwritten by the next block.
+    """
+    arms, n, width = tile.shape
+    kept = arms + estimator.terms
+    depth = kept + estimator.program.scratch
+    height, breadth = _block_shape(n, width, depth)
+    memory = np.empty(depth * height * breadth)
+    centre = centre_of(estimator, pilot)
+    for coordinates in _slices(width, breadth):
+        means = pilot[:, coordinates] - centre[coordinates]
+        for samples in _slices(n, height):
+            values = tile[:, samples, coordinates]
+            block = _shaped(memory, depth, *values.shape[1:])
+            np.subtract(values, centre[coordinates], out=block[:arms])
+            estimator.program.run([*block[:arms], *means, *block[arms:]])
+            yield samples, coordinates, block[:kept]
+
+
+def centre_of(estimator: Estimator, means: Floats) -> Floats:
+    """The mean of the arms A and B, which alone are independent of each other."""
+    return (means[estimator.layout.a] + means[estimator.layout.b]) / 2
+
+
+def recentring(estimator: Estimator, pilot: Floats, means: Floats) -> Floats:
+    """What to add to each term's mean (term, coordinate) to centre it on all samples.
+
+    `means` are the arms' means over all samples, about the pilot's centre. A term is quadratic in
+    the outputs, so its mean is its value at their means, plus covariances that no centre changes.
+    """
+    exact = means - centre_of(estimator, means)
+    used = pilot - centre_of(estimator, pilot)
+    return _terms_at(estimator, exact, exact) - _terms_at(estimator, means, used)
+
+
+@np.errstate(all="ignore")
+def sample_terms(estimator: Estimator, sums: Sums, pilot: Floats, weights: Floats) -> Floats:
+    """A whole column's part (term, sample) of the generalized terms, centred on all samples."""
+    means = sums.per_coordinate[: len(pilot)] / sums.n
+    if weights.ndim == 2:
+        pilot = pilot - centre_of(estimator, pilot)
+        shift = recentring(estimator, pilot @ weights, means @ weights).sum(axis=1)
+    else:
+        shift = weighted_sum(recentring(estimator, pilot, means), weights)
+    terms = np.concatenate(sums.per_sample, axis=1)
+    terms += shift[:, None]
+    return terms
+
+
+def weighted_sum(terms: Floats, weights: Floats) -> Floats:
+    """Sum over the last axis. A coordinate of weight zero may hold anything, even NaN."""
+    result = terms @ weights
+    if not np.isfinite(result).all():
+        counted = weights != 0
+        result = terms[..., counted] @ weights[counted]
+    return result
+
+
+def _terms_at(estimator: Estimator, arms: Floats, means: Floats) -> Floats:
+    work = np.empty((estimator.terms + estimator.program.scratch, arms.shape[1]))
+    estimator.program.run([*arms, *means, *work])
+    return work[: estimator.terms]
+
+
+def _block_shape(n: int, width: int, depth: int) -> tuple[int, int]:
+    values = max(1, min(BLOCK_VALUES, WORKSPACE_VALUES // depth))
+    breadth = min(width, values, max(BLOCK_WIDTH, values // max(n, 1)))
+    return max(1, min(n, values // breadth)), breadth
+
+
+def _shaped(memory: Floats, depth: int, height: int, breadth: int) -> Floats:
+    block = memory[: depth * height * breadth]
+    if breadth < min(height, 32):
+        # NumPy is fast along the axis that is contiguous, if that axis is long.
+        return block.reshape(depth, breadth, height).transpose(0, 2, 1)
+    return block.reshape(depth, height, breadth)
+
+
+def _slices(length: int, step: int) -> Sequence[slice]:
+    return [slice(start, start + step) for start in range(0, length, step)]
