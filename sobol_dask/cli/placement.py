@@ -1,0 +1,129 @@
+"""From the [cluster] table and its flags to a client."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+
+from distributed import Client
+
+from sobol_dask.cli.messages import tell
+from sobol_dask.cli.studyfile import StudyFile
+from sobol_dask.cli.studyfile.mistakes import Mistake, in_file, under
+from sobol_dask.cli.studyfile.schema import BATCH_KINDS, ClusterTable
+from sobol_dask.clusters import local_client
+from sobol_dask.clusters.batch import batch_client
+from sobol_dask.clusters.existing import Tls, existing_client
+from sobol_dask.clusters.queues import JobRequest
+from sobol_dask.errors import DefinitionError
+
+_ALTERNATIVES = (("scheduler", "scheduler_file"), ("interface", "host"))
+_KINDS_OF_FLAG = {
+    "workers": ("local",),
+    **dict.fromkeys(("jobs", "interface", "host"), BATCH_KINDS),
+    **dict.fromkeys(
+        ("scheduler", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key"), ("scheduler",)
+    ),
+}
+
+
+def choose_cluster(file: StudyFile | None, flags: dict[str, Any]) -> ClusterTable:
+    """Lay the flags over the file's table, and check that nothing is missing or ignored."""
+    given = dict(flags)
+    if given.keys() & {"scheduler", "scheduler_file"}:
+        given.setdefault("kind", "scheduler")
+    update = dict(given)
+    for pair in _ALTERNATIVES:
+        if given.keys() >= set(pair):
+            raise DefinitionError(f"Give {_flag(pair[0])} or {_flag(pair[1])}, not both.")
+        if given.keys() & set(pair):
+            update = dict.fromkeys(pair) | update
+    table = (file.table.cluster if file else ClusterTable()).model_copy(update=update)
+    for key in given:
+        if table.kind not in (kinds := _KINDS_OF_FLAG.get(key, (table.kind,))):
+            raise DefinitionError(
+                f"{_flag(key)} is for --cluster {'|'.join(kinds)}, and this would run on "
+                f"{table.kind}. Leave it out, or change --cluster."
+            )
+    with in_file(file.path if file else None), under("cluster"):
+        _check_complete(table, file.table.run.timeout if file else None)
+    return table
+
+
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
+def _check_complete(table: ClusterTable, timeout: float | None) -> None:
+    if table.kind == "scheduler":
+        if not (table.scheduler or table.scheduler_file):
+            raise Mistake("is missing. Give it, scheduler_file, or either as a flag.", "scheduler")
+        if table.tls_ca_file or table.tls_cert or table.tls_key:
+            for key in ("tls_ca_file", "tls_cert"):
+                if getattr(table, key) is None:
+                    raise Mistake(f"is needed for TLS. Give it here, or as {_flag(key)}.", key)
+    if table.kind in BATCH_KINDS:
+        if not (table.interface or table.host):
+            raise Mistake(
+                "is missing, and no port is opened to a network unless you name it. Give the one "
+                "on which the compute nodes reach this machine (`ip -brief address` lists them), "
+                'as interface = "ib0" or --interface ib0; or give this machine\'s address as host.',
+                "interface",
+            )
+        if timeout and timeout >= table.walltime:
+            raise Mistake(
+                f"is {table.walltime:g} s, so a run that takes its timeout of {timeout:g} s would "
+                "be cut short in every job. Make it several times the timeout.",
+                "walltime",
+            )
+
+
+def cores_of(model: object, run_options: dict[str, Any]) -> int:
+    """The cores of one run: the file's word, or else the model's own."""
+    return int(run_options.get("cores") or getattr(model, "cores", 1))
+
+
+@contextmanager
+def connect(table: ClusterTable, file: StudyFile | None, cores: int = 1) -> Iterator[Client]:
+    """Start or reach the workers, for runs of `cores` cores, and say where they are."""
+    with _client(table, file, cores) as client:
+        if table.kind in BATCH_KINDS:
+            tell(
+                f"Keeping {table.jobs} in the {table.kind.upper()} queue; runs start with the jobs."
+            )
+        if table.dashboard:
+            tell(f"Dashboard: {client.dashboard_link}")
+        yield client
+
+
+def _client(
+    table: ClusterTable, file: StudyFile | None, cores: int
+) -> AbstractContextManager[Client]:
+    if table.kind == "local":
+        return local_client(table.workers, cores=cores, dashboard=table.dashboard)
+    if table.kind == "scheduler":
+        tls = None
+        if table.tls_ca_file and table.tls_cert:
+            tls = Tls(table.tls_ca_file, table.tls_cert, table.tls_key)
+        scheduler = table.scheduler_file or table.scheduler or ""
+        return existing_client(scheduler, tls=tls, patience=table.connect_timeout)
+    assert file is not None  # Only the commands that take a study file can name a queue.
+    request = JobRequest(
+        table.kind,
+        cores=cores,
+        memory=file.table.run.memory or JobRequest.memory,
+        runs_per_job=table.runs_per_job,
+        walltime=table.walltime,
+        queue=table.queue,
+        account=table.account,
+        directives=table.directives,
+        setup=table.setup,
+    )
+    return batch_client(
+        request,
+        table.jobs,
+        logs=table.logs or Path(file.path.parent, "job-logs"),
+        interface=table.interface,
+        host=table.host,
+        dashboard=table.dashboard,
+    )

@@ -1,0 +1,58 @@
+"""The model of a study file, with the keywords of `Study.run`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sobol_dask.cli.studyfile.functions import load_function
+from sobol_dask.cli.studyfile.mistakes import Mistake, under
+from sobol_dask.cli.studyfile.schema import ModelTable, StudyTable
+from sobol_dask.design import Design
+from sobol_dask.evaluation.driver import check_model
+from sobol_dask.models.command import Command
+
+
+def build_model(table: StudyTable, design: Design, folder: Path) -> tuple[Any, dict[str, Any]]:
+    if table.model is None:
+        raise Mistake('is missing. Add [model], with function = "model.py:name".', "model")
+    with under("model"):
+        if table.model.function:
+            with under("function"):
+                model = load_function(table.model.function, folder)
+        else:
+            model = _build_command(table.model, table.run.cores, folder)
+        # Before there is a store, which would refuse the file once a misspelt input is mended.
+        check_model(model, design)
+    coords = coordinates(table)
+    options = table.run.given() | {"vectorized": table.model.vectorized}
+    if projection := table.projection:
+        from sobol_dask.models.projected import Projected
+
+        if projection.dim not in coords:
+            advice = f"Give its grid under [coords], as {projection.dim} = {{ start = ... }}."
+            raise Mistake(f"names no coordinate. {advice}", "projection", "dim")
+        with under("projection"):
+            model = Projected(
+                model,
+                projection.basis,
+                coords={projection.dim: coords.pop(projection.dim)},
+                m=projection.m,
+                interpolate=options.pop("interpolate", False),
+                vectorized=table.model.vectorized,
+            )
+    return model, options | {"coords": coords or None}
+
+
+def coordinates(table: StudyTable) -> dict[str, Any]:
+    return {
+        dim: (grid.points(), {"units": grid.units}) if grid.units else grid.points()
+        for dim, grid in table.coords.items()
+    }
+
+
+def _build_command(table: ModelTable, cores: int, folder: Path) -> Callable[..., Any]:
+    keywords = table.given(but=("command", "vectorized"))
+    if table.parser:
+        with under("parser"):
+            keywords["parser"] = load_function(table.parser, folder)
+    return Command(table.command or [], cores=cores, base_dir=folder, **keywords)

@@ -1,0 +1,140 @@
+"""A checked study file, and the study and options that it stands for."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import ValidationError
+
+from sobol_dask.cli.studyfile.distributions import build_input
+from sobol_dask.cli.studyfile.fields import Invalid, beside, first_mistake
+from sobol_dask.cli.studyfile.mistakes import Mistake, in_file, under
+from sobol_dask.cli.studyfile.model import build_model, coordinates
+from sobol_dask.cli.studyfile.schema import StudyTable
+from sobol_dask.cli.studyfile.syntax import read_toml
+from sobol_dask.cli.studyfile.weights import read_weights
+from sobol_dask.design import Design
+from sobol_dask.design.inputs import Input
+from sobol_dask.interop import as_inputs
+from sobol_dask.study import Study
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    """Reading one checks all that can be checked without running any of the user's code."""
+
+    path: Path
+    table: StudyTable
+    inputs: dict[str, Any]
+    groups: dict[str, list[str]] | None
+    store_override: str | None = None
+
+    @classmethod
+    def read(cls, path: Path, *, store: str | None = None) -> Self:
+        data = read_toml(path)
+        with in_file(path):
+            try:
+                table = StudyTable.model_validate(data, context={"folder": path.parent})
+            except ValidationError as error:
+                raise first_mistake(error) from None
+            with under("inputs"):
+                inputs, groups = _read_inputs(table.inputs, path.parent)
+            if groups and table.groups:
+                raise Mistake("the parameter file has groups too. Keep one of the two.", "groups")
+            file = cls(path, table, inputs, table.groups or groups, store)
+            file._check_design()
+        return file
+
+    @property
+    def store(self) -> str:
+        named = self.table.store or f"{self.path.stem}.zarr"
+        if self.store_override or "://" in named:
+            return self.store_override or named
+        with in_file(self.path):
+            return str(_beside(self.path.parent, named, "store"))
+
+    @property
+    def storage_options(self) -> dict[str, Any] | None:
+        # So that --store can send a study that usually lives in a bucket to a local folder.
+        return self.table.storage.given() or None if "://" in self.store else None
+
+    def create_study(self) -> Study:
+        """Create the study, or resume it, adding the samples and arms that the file has gained."""
+        table = self.table
+        arms: dict[str, Any] = {"subsets": table.subsets, "second_order": table.second_order}
+        if not Study.exists(self.store, storage_options=self.storage_options):
+            return self._create(table.n, **arms)
+        study = self.open_study()
+        study.extend(max(study.n, table.n), **arms)
+        return study
+
+    def open_study(self) -> Study:
+        """Open the stored study, and refuse one that this file does not describe."""
+        return self._create(Study.open(self.store, storage_options=self.storage_options).n)
+
+    def _create(self, n: int, **arms: Any) -> Study:
+        return Study.create(
+            self.store,
+            self.inputs,
+            n,
+            seed=self.table.seed,
+            sampler=self.table.sampler,
+            groups=self.groups,
+            storage_options=self.storage_options,
+            **arms,
+        )
+
+    def load_model(self) -> tuple[Any, dict[str, Any]]:
+        """Give the model, and the keywords to run it with. This imports the user's code."""
+        with in_file(self.path):
+            return build_model(self.table, Design.define(self.inputs), self.path.parent)
+
+    def coords(self) -> dict[str, Any] | None:
+        return coordinates(self.table) or None
+
+    def analysis_options(self) -> dict[str, Any]:
+        options = self.table.analysis.given()
+        if "weights" in options:
+            with in_file(self.path), under("analysis", "weights"):
+                options["weights"] = read_weights(options["weights"], self.path.parent)
+        return options
+
+    def _check_design(self) -> None:
+        """Define the design a step at a time, so that a refusal is told under its own key."""
+        table = self.table
+        with under("inputs"):
+            Design.define(self.inputs)
+        with under("groups"):
+            design = Design.define(self.inputs, groups=self.groups)
+        with under("subsets"):
+            design = design.extended(subsets=table.subsets)
+        with under("second_order"):
+            design = design.extended(second_order=table.second_order)
+        with under("n"):
+            design.check_size(table.n)
+        runs = table.n * len(design.arms)
+        if table.precision and table.precision.max_runs < runs:
+            raise Mistake(
+                f"is below the {runs:,} runs of n = {table.n:,}. Raise it, or lower n.",
+                *("precision", "max_runs"),
+            )
+
+
+def _read_inputs(given: object, folder: Path) -> tuple[dict[str, Any], dict[str, list[str]] | None]:
+    if isinstance(given, str):
+        return as_inputs(_beside(folder, given))
+    if not isinstance(given, dict):
+        raise Mistake("must be an [inputs] table, or the path of a SALib parameter file.")
+    inputs = {}
+    for name, entry in given.items():
+        with under(name):
+            inputs[name] = build_input(entry)
+            Input.define(name, inputs[name])
+    return inputs, None
+
+
+def _beside(folder: Path, path: str, *key: str) -> Path:
+    try:
+        return beside(folder, path)
+    except Invalid as error:
+        raise Mistake(str(error), *key) from None
