@@ -40,10 +40,17 @@ def plot_convergence(
 
     Examples
     --------
+    >>> import tempfile
     >>> import sobol_dask as sd
+    >>> from matplotlib.figure import Figure
     >>> from scipy import stats
     >>> inputs = {"a": stats.uniform(0, 1), "b": stats.uniform(0, 1)}
-    >>> study = sd.Study.create(folder / "study.zarr", inputs, n=512, seed=0)  # doctest: +SKIP
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = sd.Study.create(f"{folder}/study.zarr", inputs, n=512, seed=0)
+    ...     status = study.run(lambda a, b: a + 2 * b, vectorized=True, progress=False)
+    ...     ax = sd.plot_convergence(study.convergence(), ax=Figure().add_subplot())
+    >>> ax.get_xlabel()
+    'samples, n'
     """
     check_order(order)
     output = _the_output(convergence, output)
@@ -61,8 +68,7 @@ def plot_convergence(
     ticks = sizes[:: -max(len(sizes) // 6, 1)]
     axes.set_xticks(ticks, [f"{n:,}" for n in ticks])
     axes.minorticks_off()
-    ends = data[list(lookup.with_interval(order))].sel(input=names).to_dataarray()
-    axes.set_ylim(curves.index_limits(ends.values))
+    axes.set_ylim(curves.index_limits(data.sel(input=names), order))
     confidence = convergence.attrs.get("confidence")
     level = f"{100 * confidence:.10g}% " if confidence else ""
     axes.set_ylabel(f"{style.ORDER_NAMES[order]}, with {level}interval")

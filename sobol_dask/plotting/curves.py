@@ -31,7 +31,7 @@ def index_curves(view: View, target: Target) -> "Axes":
     below.sharex(ax)
     apart = scale.categories is not None or len(scale.picks) <= _FEW_POINTS
     entries = lines(ax, scale.positions, data, order, view.names, apart=apart)
-    ax.set_ylim(index_limits(data[order].values))
+    ax.set_ylim(index_limits(data, order))
     ax.set_ylabel(f"{style.ORDER_NAMES[order]}, with {view.level} interval")
     ax.tick_params(labelbottom=False)
     _fill(below, scale, 0, data["variance"].values, style.GREY, apart=apart)
@@ -64,7 +64,7 @@ def stacked_variance(view: View, target: Target) -> "Axes":
     ax.set_ylabel(style.variance_label(view.field.attrs))
     scale.mark(ax.xaxis)
     style.tidy(ax)
-    style.title(ax, f"{view.title}: variance due to each input alone")
+    style.title(ax, f"{view.title}: variance by input")
     style.legend(ax, entries[::-1])
     return ax
 
@@ -112,15 +112,16 @@ def lines(
     if rest := names[len(colours) :]:
         values = data[order].sel(input=rest).transpose(..., "input").values
         faint = ax.plot(x, values, "." if apart else "-", color=style.GREY, lw=0.5, ms=2, zorder=1)
-        entries.append((faint[0], rest[0] if len(rest) == 1 else f"{len(rest)} others"))
+        entries.append((faint[0], _together(rest)))
     return entries
 
 
-def index_limits(values: NDArray[np.float64]) -> tuple[float, float]:
-    """From 0 to the largest estimate. Wild ones, where little varies, must not flatten the rest."""
+def index_limits(data: xr.Dataset, order: str) -> tuple[float, float]:
+    """Room for 0 and the intervals. Wild ones, where little varies, must not flatten the rest."""
+    values = data[list(lookup.with_interval(order))].to_dataarray().values
     known = np.clip(values[np.isfinite(values)], -0.25, 1.25)
     low, high = known.min(initial=0), known.max(initial=0.01)
-    return low - 0.05 * (high - low), high + 0.1 * (high - low)
+    return low - 0.03 * (high - low), high + 0.03 * (high - low)
 
 
 def _gap(x: NDArray[Any]) -> Any:
@@ -152,18 +153,17 @@ def _shade_quiet(ax: "Axes", scale: Scale, data: xr.Dataset) -> "list[tuple[Arti
 
 def _layers(view: View, data: xr.Dataset) -> list[tuple[str, str, NDArray[np.float64]]]:
     """Each layer's name, colour and upper edge."""
-    shares = data["first_order"].sel(input=lookup.singles(view.generalized))
-    # Noise can put a share below 0, or their sum above 1. Layers must still fill the variance.
-    shares = shares.fillna(0).clip(min=0)
-    shares = shares / np.maximum(shares.sum("input"), 1)
-    layers = {name: (colour, [name]) for name, colour in style.colours(view.names).items()}
-    rest = [name for name in lookup.labels(shares, "input") if name not in layers]
-    parts = [(name, *layer) for name, layer in layers.items()]
-    if rest:
-        parts.append((rest[0] if len(rest) == 1 else f"{len(rest)} others", style.GREY, rest))
-    variance = data["variance"].values
-    tops = np.cumsum([shares.sel(input=names).sum("input") for *_, names in parts], axis=0)
-    stack = [
-        (name, colour, top * variance) for (name, colour, _), top in zip(parts, tops, strict=True)
-    ]
-    return [*stack, ("interactions", style.PALE, variance)]
+    colours = style.colours(view.names)
+    layers = [(name, colour, [name]) for name, colour in colours.items()]
+    if rest := [name for name in lookup.singles(view.generalized) if name not in colours]:
+        layers.append((_together(rest), style.GREY, rest))
+    shares = [data["first_order"].sel(input=names).sum("input") for *_, names in layers]
+    # Noise can put a share below 0, or their sum above 1. The layers must still fill the variance.
+    tops = np.cumsum(np.maximum(shares, 0), axis=0)
+    tops *= data["variance"].values / np.maximum(tops[-1], 1)
+    stack = [(name, colour, top) for (name, colour, _), top in zip(layers, tops, strict=True)]
+    return [*stack, ("interactions", style.PALE, data["variance"].values)]
+
+
+def _together(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{len(names)} others"

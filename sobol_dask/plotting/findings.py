@@ -17,6 +17,7 @@ from sobol_dask.result import Result, contrasts, lookup, summary
 SMALL = 0.05  # the share of the variance that divides inputs that matter from those that do not
 _LOCALLY_LARGE = 0.2
 _MOST_LISTED = 10
+_MOST_IN_A_SUBJECT = 4
 
 
 @dataclass(frozen=True)
@@ -136,11 +137,15 @@ def _fixable(indices: xr.Dataset, verdicts: Verdicts) -> str:
 
     if not verdicts.fixable:
         return f"None: no input is shown to account for less than {SMALL:.0%} of the variance."
-    subject = "it accounts" if len(verdicts.fixable) == 1 else "together they account"
+    many = len(verdicts.fixable) > _MOST_IN_A_SUBJECT
+    subject = f"{len(verdicts.fixable)} inputs" if many else _names(verdicts.fixable)
     words = (
-        f"{_names(verdicts.fixable)} can be fixed at a typical value: {subject} for at most "
+        f"{subject} can be fixed at a typical value: "
+        f"{'it accounts' if len(verdicts.fixable) == 1 else 'together they account'} for at most "
         f"{bound(verdicts.fixable)} of the variance, interactions included."
     )
+    if many:
+        words += f" They are {_names(verdicts.fixable)}."
     if verdicts.small:
         each = "is" if len(verdicts.small) == 1 else "are each"
         words += (
@@ -164,8 +169,8 @@ def _local(result: Result, output: str, verdicts: Verdicts) -> str:
     where = low.sel(input=name).argmax(lookup.own_dims(field))
     spot = field.isel({dim: int(at) for dim, at in where.items()}).sel(input=name)  # type: ignore[union-attr]
     return (
-        f" That is for the output as a whole. In parts of it, {_names(large)} may matter: the total "
-        f"index of {_quoted(name)} is estimated at {float(spot.total_order):.0%} at "
+        f" That is for the output as a whole. In parts of it, {_names(large)} may matter: the "
+        f"total index of {_quoted(name)} is estimated at {float(spot.total_order):.0%} at "
         f"{', '.join(place(spot[dim]) for dim in lookup.own_dims(field))}."
     )
 

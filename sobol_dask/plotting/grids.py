@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 MOST_MAPS = 8
 MOST_CELLS = 500  # along each side
 _MOST_WRITTEN = 10  # inputs, for a cell of the matrix to have room for its number
+_MARKED = 0.01  # not 0, which one idle pair in forty would clear by luck
 _ACROSS = ("x", "lon", "longitude", "t", "time")
 
 
@@ -49,20 +50,20 @@ def maps(view: View, target: Target) -> NDArray[Any]:
 
 
 def interactions(view: View, target: Target) -> "Axes":
-    """The lower triangle of second-order indices, marked where the interval lies above 0."""
+    """The lower triangle of second-order indices, with a mark on those that are clearly there."""
     names = [name for name in view.names if name in lookup.singles(view.generalized)]
     if len(names) < 2:
         raise DefinitionError("The matrix of interactions needs at least two inputs.")
     pairs = view.generalized.sel(input=names[1:], other=names[:-1]).transpose("input", "other")
     lower = np.tri(len(names) - 1, dtype=bool)
     values = np.where(lower, pairs.second_order.values, np.nan)
-    clear = lower & (pairs.second_order_low.values > 0)
+    clear = lower & (pairs.second_order_low.values > _MARKED)
     labels = style.shorts(names, 28, lines=1)
     longest = max(map(len, labels))
     side = min(2.6 + 0.35 * len(names), 8) + 0.065 * longest
     (ax,) = panels(target, (side + 1.2, side))
     largest = max(np.nanmax(values, initial=0), 0.01)
-    image = ax.imshow(values, cmap="Blues", vmin=0, vmax=largest)
+    image = ax.imshow(values, cmap="Blues", vmin=0, vmax=largest, aspect="auto")
     for row, column in zip(*np.nonzero(np.isfinite(values)), strict=True):
         value = values[row, column]
         words = f"{value:.3f}" if len(names) <= _MOST_WRITTEN else ""
@@ -71,7 +72,7 @@ def interactions(view: View, target: Target) -> "Axes":
             ax.text(column, row, words, ha="center", va="center", color=colour, fontsize="small")
     ax.set_xticks(range(len(names) - 1), labels[:-1], rotation=90 * (longest > 3), fontsize="small")
     ax.set_yticks(range(len(names) - 1), labels[1:], fontsize="small")
-    ax.set_xlabel(f"* the {view.level} interval lies above 0", fontsize="small")
+    ax.set_xlabel(f"* the {view.level} interval lies above {_MARKED}", fontsize="small")
     ax.spines[:].set_visible(False)
     ax.figure.colorbar(image, ax=ax, label="second-order index", shrink=0.7)
     style.title(ax, f"{view.title}: interaction of each pair")

@@ -14,7 +14,8 @@ from sobol_dask.result import lookup
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FILLS = {"total_order": style.PALETTE[5], "first_order": style.ORANGE}
+# Slate, so that no bar has the colour that stands for an input in the other figures.
+_FILLS = {"total_order": "#B9C6D3", "first_order": "#667B91"}
 
 
 def bars(views: Sequence[View], target: Target) -> NDArray[Any]:
@@ -53,7 +54,7 @@ def _draw(view: View, ax: "Axes") -> None:
             (low + high) / 2, rows, xerr=(high - low) / 2, fmt="none", color=style.INK,
             elinewidth=1, capsize=2,
         )  # fmt: skip
-        entries.append((drawn[0], style.ORDER_NAMES[order].removesuffix(" index")))
+        entries.append((drawn[0], style.ORDER_NAMES[order]))
     ax.axvline(0, color=style.INK, linewidth=0.8)
     ax.set_yticks(range(len(names)), style.shorts(names, 36), fontsize="small")
     ax.set_ylim(len(names) - 0.5, -0.5)

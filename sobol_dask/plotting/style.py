@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9")
-BLUE, ORANGE = PALETTE[:2]
+BLUE = PALETTE[0]
 INK, GREY, PALE = "#222222", "#8C8C8C", "#DDDDDD"
 INDEX_COLOURS = "viridis"
 ORDER_NAMES = {"first_order": "first-order index", "total_order": "total index"}
@@ -27,10 +27,10 @@ def short(name: object, width: int = 30, lines: int = 2) -> str:
     """A name wrapped to fit. One that is too long loses its middle, as names differ at the ends."""
     whole = printable(str(name))
     rows = textwrap.wrap(whole, width) or [whole]
-    if len(rows) > lines:
-        kept = rows[: lines - 1] if lines > 1 else [whole[: width // 2]]
-        tail = width - 1 if lines > 1 else width - width // 2 - 1
-        rows = [*kept, f"…{whole[-tail:]}"] if lines > 1 else [f"{kept[0]}…{whole[-tail:]}"]
+    if len(rows) > lines == 1:
+        rows = [f"{whole[: width // 2]}…{whole[-(width // 2) :]}"]
+    elif len(rows) > lines:
+        rows = [*rows[: lines - 1], f"…{whole[-width:]}"]
     return "\n".join(map(text, rows))
 
 
@@ -55,7 +55,7 @@ def variance_label(attrs: Mapping[Any, Any]) -> str:
 
 
 def colours(ranked: Sequence[str]) -> dict[str, str]:
-    """A colour for each leading input, the same in every figure of one output."""
+    """A colour for each leading input. More than a few could not be told apart."""
     return dict(zip(ranked, PALETTE, strict=False))
 
 

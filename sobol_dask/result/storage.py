@@ -60,12 +60,12 @@ class ZarrTarget:
         """Fill whole chunks of the arrays that ``write`` laid out."""
         with _explained("write", self.path):
             group = self.groups[name]
-            with xr.open_zarr(self.path, group=group, chunks=None, **OPEN_OPTIONS, **_ZARR) as laid:
-                names = stored_names(laid)
+            unread: dict[str, Any] = {"chunks": None, "create_default_indexes": False}
+            names = stored_names(xr.open_zarr(self.path, group, **unread, **OPEN_OPTIONS, **_ZARR))
             arrays = {
                 names[variable]: ([names[dim] for dim in array.dims], array.values)
                 for variable, array in indices.items()
-                if set(region) & set(array.dims)
+                if set(region) <= set(array.dims)
             }
             where = {names[dim]: part for dim, part in region.items()}
             xr.Dataset(arrays).to_zarr(self.path, group=group, region=where, **_ZARR)

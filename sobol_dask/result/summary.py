@@ -44,8 +44,7 @@ def as_text(result: "Result") -> str:
         tables = "\n\n".join(_aligned(table) for table in part.tables)
         remarks = (_wrapped(remark, indent="  ") for remark in part.remarks)
         blocks.append("\n".join(filter(None, [printable(part.title), tables, *remarks])))
-    closing = [basis(result), *(f"Note: {note}" for note in notes(result))]
-    return "\n\n".join([*blocks, "\n".join(map(_wrapped, closing))])
+    return "\n\n".join([*blocks, "\n".join(map(_wrapped, _closing(result)))])
 
 
 def as_html(result: "Result") -> str:
@@ -55,8 +54,7 @@ def as_html(result: "Result") -> str:
         for position, table in enumerate(part.tables or [Table((), [])]):
             pieces.append(html.table(table.rows, table.header, None if position else part.title))
         pieces.extend(map(html.paragraph, part.remarks))
-    closing = [basis(result), *(f"Note: {note}" for note in notes(result))]
-    return f"<div>{''.join([*pieces, *map(html.paragraph, closing)])}</div>"
+    return f"<div>{''.join([*pieces, *map(html.paragraph, _closing(result))])}</div>"
 
 
 def section(result: "Result", output: str) -> Section:
@@ -86,10 +84,10 @@ def section(result: "Result", output: str) -> Section:
 def describe_output(result: "Result", output: str) -> str:
     """Such as ``y [m], over time (800)``."""
     if output not in result.per_coordinate:
-        return "all outputs jointly" if output == "joint" and result.attrs.get("joint") else output
+        return "the joint output" if output == "joint" and result.attrs.get("joint") else output
     indices = result.per_coordinate[output]
     name = f"{output} [{indices.attrs['units']}]" if indices.attrs.get("units") else output
-    shape = " x ".join(f"{dim} ({indices.sizes[dim]:,})" for dim in lookup.own_dims(indices))
+    shape = " and ".join(f"{dim} ({indices.sizes[dim]:,})" for dim in lookup.own_dims(indices))
     return f"{name}, over {shape}" if shape else name
 
 
@@ -101,25 +99,29 @@ def notes(result: "Result") -> list[str]:
     return [str(note) for note in result.attrs.get("notes", ())]
 
 
-def basis(result: "Result") -> str:
-    """What the indices rest on, in a line or two."""
+def basis(result: "Result") -> list[str]:
+    """What the indices rest on, in a few lines."""
     attrs = result.attrs
     size = f"n = {attrs['n']:,} samples"
     if attrs.get("runs"):
         size += f", {attrs['runs']:,} runs"
     if attrs.get("n_dropped"):
-        size += f" ({attrs['n_dropped']:,} more samples left out)"
-    facts = {
-        "Sampler": attrs.get("sampler"),
-        "Seed": attrs.get("seed"),
-        "Estimator": attrs.get("method") or attrs.get("estimator"),
-        "Intervals": attrs.get("interval_method"),
-        "Weights": attrs.get("weights"),
-        "Joint scaling": attrs.get("joint") or None,
-        "Stopped by": attrs.get("stopped"),
-    }
-    known = (f"{key}: {value}" for key, value in facts.items() if value not in (None, "", "none"))
-    return ". ".join([size, *known]) + "."
+        size += f"; {attrs['n_dropped']:,} more dropped"
+    if attrs.get("n_unfinished"):
+        size += f"; {attrs['n_unfinished']:,} more unfinished"
+    lines = [
+        {"Sampler": "sampler", "Seed": "seed", "Weights": "weights", "Stopped by": "stopped"},
+        {"Estimator": "method"},
+        {"Intervals": "interval_method"},
+        {"Joint index": "joint"},
+    ]
+    first, *rest = (
+        " ".join(
+            f"{title}: {attrs[key]}." for title, key in line.items() if attrs.get(key) is not None
+        )
+        for line in lines
+    )
+    return [f"{size}. {first}".rstrip(), *filter(None, rest)]
 
 
 def ranked_pairs(indices: xr.Dataset) -> list[tuple[str, str]]:
@@ -135,6 +137,10 @@ def ranked_pairs(indices: xr.Dataset) -> list[tuple[str, str]]:
 def printable(text: str) -> str:
     """Spell out control characters, so that a name cannot move a terminal's cursor."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _closing(result: "Result") -> list[str]:
+    return [*basis(result), *(f"Note: {note}" for note in notes(result))]
 
 
 def _digits(indices: xr.Dataset) -> int:

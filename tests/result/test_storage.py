@@ -1,0 +1,176 @@
+import shutil
+from dataclasses import replace
+
+import dask
+import pytest
+import xarray as xr
+
+import sobol_dask as sd
+from sobol_dask.result import export
+from sobol_dask.result.storage import ZarrTarget
+from tests.result.examples import awkward, field, field_outputs, spring, stated
+from tests.support import uniforms
+
+WHOLE = [".nc", ".zarr"]
+SUFFIXES = [".csv", ".json", *WHOLE]
+SMALL = stated({"a": 0.5}, 0.1)
+
+
+def assert_same(loaded, result):
+    xr.testing.assert_identical(loaded.generalized, result.generalized)
+    assert list(loaded.per_coordinate) == list(result.per_coordinate)
+    for name, indices in result.per_coordinate.items():
+        xr.testing.assert_identical(loaded.per_coordinate[name], indices)
+        assert loaded.per_coordinate[name]["constant"].dtype == bool
+    if result.covariance is None:
+        assert loaded.covariance is None
+    else:
+        xr.testing.assert_equal(loaded.covariance, result.covariance)
+    assert loaded.attrs == result.attrs
+    assert str(loaded) == str(result)
+
+
+def contents(path):
+    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    return {file: file.read_bytes() for file in files if file.is_file()}
+
+
+def stacked():
+    return sd.analyze(field_outputs((2, 3)).stack(cell=("y", "x")))
+
+
+def bare():
+    return replace(SMALL, covariance=None, attrs={**SMALL.attrs, "seed": 2**100, "joint": None})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", WHOLE)
+@pytest.mark.parametrize("make", [awkward, stacked, bare])
+def test_a_result_comes_back_whole(tmp_path, make, suffix):
+    result = make()
+    result.save(tmp_path / "new folder" / f"result{suffix}")
+    assert_same(sd.Result.load(tmp_path / "new folder" / f"result{suffix}"), result)
+
+
+@pytest.mark.parametrize("suffix", WHOLE)
+def test_plain_xarray_reads_a_result(tmp_path, suffix):
+    spring().save(path := tmp_path / f"result{suffix}")
+    options = {"engine": "zarr", "consolidated": False} if suffix == ".zarr" else {}
+    with xr.open_dataset(path, group="per_coordinate/y", **options) as read:
+        xr.testing.assert_equal(read, spring().per_coordinate["y"])
+        assert (read.time.units, read.attrs["units"], read.attrs["n"]) == ("s", "m", 256)
+
+
+def test_a_lazy_result_can_be_saved_over_its_own_source_and_as_netcdf(tmp_path):
+    field().save(tmp_path / "r.zarr")
+    lazy = sd.Result.load(tmp_path / "r.zarr")
+    assert dask.is_dask_collection(lazy.per_coordinate["heat"].first_order)
+    for name in ("r.zarr", "r.nc"):
+        lazy.save(tmp_path / name)
+        assert_same(sd.Result.load(tmp_path / name), field())
+
+
+def test_a_result_written_region_by_region(tmp_path):
+    result = field()
+    indices = result.per_coordinate["heat"]
+    target = ZarrTarget.begin(tmp_path / "r.zarr", ["heat"])
+    target.write("heat", xr.zeros_like(indices.chunk(y=8)))
+    for rows in (slice(8, 12), slice(0, 8)):
+        target.write_region("heat", indices.isel(y=rows), {"y": rows})
+    with pytest.raises(sd.StoreError, match="never finished"):
+        sd.Result.load(tmp_path / "r.zarr")
+    target.finish(result.generalized, result.attrs, result.covariance)
+    assert_same(sd.Result.load(tmp_path / "r.zarr"), result)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_an_earlier_result_is_replaced(tmp_path, suffix):
+    SMALL.save(path := tmp_path / f"result{suffix}")
+    before = contents(path)
+    stated({"b": 0.1}, 0.1).save(path)
+    assert contents(path) != before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("folder", [False, True])
+def test_anything_else_is_left_alone(tmp_path, suffix, folder):
+    path = tmp_path / f"mine{suffix}"
+    if folder:
+        path.mkdir()
+    (path / "notes" if folder else path).write_text("input,output\n1,2\n")
+    before = contents(path)
+    with pytest.raises(sd.StoreError, match="left as it is"):
+        SMALL.save(path)
+    assert contents(path) == before
+
+
+def test_other_peoples_datasets_are_left_alone(tmp_path):
+    data = xr.Dataset({"generalized": ("x", [1.0])})
+    data.to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
+    data.to_zarr(tmp_path / "data.zarr", consolidated=False)
+    for name in ("data.nc", "data.zarr"):
+        with pytest.raises(sd.StoreError, match="left as it is"):
+            SMALL.save(tmp_path / name)
+        with pytest.raises(sd.StoreError, match="not a result"):
+            sd.Result.load(tmp_path / name)
+
+
+def test_a_study_is_never_overwritten(tmp_path):
+    SMALL.save(tmp_path / "result.zarr")
+    for store in ("study.zarr", "result.zarr/study.zarr"):
+        sd.Study.create(tmp_path / store, uniforms("a"), n=8, seed=0)
+    (tmp_path / "link.zarr").symlink_to(tmp_path / "study.zarr")
+    before = contents(tmp_path)
+    for name in ("study.zarr", "study.zarr/zarr.json", "link.zarr", "result.zarr"):
+        with pytest.raises(sd.StoreError, match="left as it is"):
+            SMALL.save(tmp_path / name)
+    with pytest.raises(sd.StoreError, match="left as it is"):
+        ZarrTarget.begin(tmp_path / "study.zarr", ["y"])
+    with pytest.raises(sd.StoreError, match=r"Study\.open"):
+        sd.Result.load(tmp_path / "study.zarr")
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("suffix", WHOLE)
+def test_a_save_that_fails_keeps_the_earlier_result(tmp_path, suffix):
+    def full_disk(block):
+        raise OSError(28, "No space left on device")
+
+    SMALL.save(path := tmp_path / f"result{suffix}")
+    indices = field().per_coordinate["heat"].chunk()
+    broken = indices.map_blocks(full_disk, template=indices)
+    with pytest.raises(sd.StoreError, match="No space left"):
+        replace(field(), per_coordinate={"heat": broken}).save(path)
+    assert_same(sd.Result.load(path), SMALL)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_paths_that_cannot_be_used(tmp_path):
+    with pytest.raises(sd.DefinitionError, match=r"End its name in \.csv"):
+        SMALL.save(tmp_path / "result.xlsx")
+    with pytest.raises(sd.DefinitionError, match="holds every output"):
+        SMALL.save(tmp_path / "result.nc", output="y")
+    with pytest.raises(sd.DefinitionError, match="Only zarr"):
+        SMALL.save("memory://result.nc")
+    with pytest.raises(sd.DefinitionError, match="credentials") as caught:
+        SMALL.save("memory://me:hunter2@bucket/result.zarr")
+    assert "hunter2" not in str(caught.value)
+    with pytest.raises(sd.StoreError, match="nothing has that name"):
+        sd.Result.load(tmp_path / "result.nc")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(export, "VERSION", 2)
+        SMALL.save(tmp_path / "r.nc")
+    with pytest.raises(sd.StoreError, match=r"format 2.*Upgrade"):
+        sd.Result.load(tmp_path / "r.nc")
+
+
+def test_a_result_that_lost_an_array_is_called_damaged(tmp_path):
+    SMALL.save(tmp_path / "r.zarr")
+    shutil.rmtree(tmp_path / "r.zarr/generalized/first_order")
+    with pytest.raises(sd.StoreError, match=r"damaged.*first_order"):
+        sd.Result.load(tmp_path / "r.zarr")
