@@ -3,27 +3,86 @@
 The names in ``__all__`` are the public interface. Every submodule is private.
 """
 
-from importlib import import_module as _import_module
+import importlib
+import typing
+
+from sobol_dask.errors import (
+    AnalysisError,
+    ClusterError,
+    DefinitionError,
+    FileFormatError,
+    ModelError,
+    SobolDaskError,
+    SobolDaskWarning,
+    StoreError,
+)
 
 __version__ = "0.1.0"
 
-# Names load on first use, so that `sobol-dask --help` and each model's process start at once.
-_EXPORTS = {
-    "analysis": ["analyze"],
-    "analysis.projection": ["project"],
-    "design": ["Choice", "Seed"],
-    "errors": ["AnalysisError", "ClusterError", "DefinitionError", "FileFormatError", "ModelError",
-               "SobolDaskError", "SobolDaskWarning", "StoreError"],
-    "interop": ["from_openturns", "from_salib", "from_scipy"],
-    "models.command": ["Command"],
-    "result": ["Result"],
-    "study": ["Study", "sobol_indices"],
+# The rest loads on first use, so that `sobol-dask --help` and each model's process start at once.
+_HOMES = {
+    "Choice": "design",
+    "Command": "models.command",
+    "Projected": "models.projected",
+    "Result": "result",
+    "Seed": "design",
+    "Study": "study",
+    "analyze": "analysis",
+    "concentration_bounds": "analysis.bounds",
+    "from_openturns": "interop",
+    "from_salib": "interop",
+    "from_scipy": "interop",
+    "matrix_indices": "analysis.matrix",
+    "plot_convergence": "plotting",
+    "project": "analysis.projection",
+    "sobol_indices": "study",
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted(_HOMES)
+
+if typing.TYPE_CHECKING:
+    from sobol_dask.analysis import analyze
+    from sobol_dask.analysis.bounds import concentration_bounds
+    from sobol_dask.analysis.matrix import matrix_indices
+    from sobol_dask.analysis.projection import project
+    from sobol_dask.design import Choice, Seed
+    from sobol_dask.interop import from_openturns, from_salib, from_scipy
+    from sobol_dask.models.command import Command
+    from sobol_dask.models.projected import Projected
+    from sobol_dask.plotting import plot_convergence
+    from sobol_dask.result import Result
+    from sobol_dask.study import Study, sobol_indices
+else:
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__():
+        return __all__
 
 
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+__all__ = [
+    "AnalysisError",
+    "Choice",
+    "ClusterError",
+    "Command",
+    "DefinitionError",
+    "FileFormatError",
+    "ModelError",
+    "Projected",
+    "Result",
+    "Seed",
+    "SobolDaskError",
+    "SobolDaskWarning",
+    "StoreError",
+    "Study",
+    "analyze",
+    "concentration_bounds",
+    "from_openturns",
+    "from_salib",
+    "from_scipy",
+    "matrix_indices",
+    "plot_convergence",
+    "project",
+    "sobol_indices",
+]

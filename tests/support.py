@@ -3,9 +3,11 @@
 import importlib
 import os
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 from scipy import stats
@@ -49,3 +51,39 @@ def need(module):
 
 def need_program(name):
     return shutil.which(name) or missing(name)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return found
+
+
+def logged(model, path):
+    """Wrap a model so that each call, from whatever process, leaves a line in a file."""
+
+    def wrapper(**inputs):
+        with Path(path).open("a") as log:
+            log.write(f"{os.getpid()} {inputs}\n")
+        return model(**inputs)
+
+    return wrapper
+
+
+def lines(path):
+    return Path(path).read_text().splitlines() if Path(path).exists() else []
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def files_of(store):
+    """Every file of a store with its bytes, but for the driver's claim."""
+    paths = (path for path in Path(store).rglob("*") if path.is_file())
+    return {path: path.read_bytes() for path in paths if path.parent.name != "_driver"}

@@ -1,0 +1,162 @@
+"""Decide which task goes next, and what each result means, until no run is pending."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from distributed import KilledWorker
+from numpy.typing import NDArray
+
+from sobol_dask.design import DONE, FAILED, PENDING
+from sobol_dask.evaluation.dispatcher import Dispatcher
+from sobol_dask.evaluation.options import RunOptions
+from sobol_dask.evaluation.pilot import Pilot, rows_for
+from sobol_dask.evaluation.progress import Tally
+from sobol_dask.evaluation.stopping import Breaker, early_stop
+from sobol_dask.evaluation.tasks import BlockTask, PilotNote, PilotTask, Task
+from sobol_dask.models.schema import Coordinate
+from sobol_dask.store import Block, Snapshot, pilots, runs, structure
+
+_FIRST_RUNS = 20
+_SHORT_TASK_SECONDS = 0.25
+
+
+class Campaign:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        status: NDArray[np.int8],
+        options: RunOptions,
+        given: Mapping[str, Coordinate],
+        *,
+        pilot_only: bool,
+    ) -> None:
+        self.snapshot = snapshot
+        self.tally = Tally(status.size, int((status == DONE).sum()), int((status == FAILED).sum()))
+        self._status, self._options, self._given = status, options, given
+        self._most = 0 if pilot_only else None
+        self._pilot = None if snapshot.layout else Pilot(snapshot)
+        self._piloting: set[pilots.Run] = set()
+        self._waiting = set(pilots.waiting(snapshot.location))
+        self._fresh: Iterator[Block] = iter(())
+        self._again: deque[Task] = deque()  # Unfinished, and so first in line.
+        self._held: set[Block] = set()  # Until their pilot runs have ended.
+        self._suspects: deque[BlockTask] = deque()  # Their workers kept dying; they run alone.
+        # The arms of one sample fail together, so blocks need a wider window than the pilot.
+        window = max(_FIRST_RUNS, 10 * len(status)) if snapshot.layout else _FIRST_RUNS
+        # Runs that failed before are likely to fail again, and say nothing about the rest.
+        retrying = options.retry_failed and snapshot.layout is not None
+        self._breaker = Breaker(window if options.stop_early and not retrying else 0)
+
+    def run(self, dispatcher: Dispatcher, tick: Callable[[], None]) -> None:
+        if self.snapshot.layout:
+            self._start_blocks(dispatcher)
+        while True:
+            if self._pilot and (voters := self._pilot.voters()) is not None:
+                self._end_pilot(self._pilot, bool(voters), dispatcher)
+            while dispatcher.has_room() and (task := self._next_task(dispatcher.in_flight)):
+                self._breaker.sent(task)
+                dispatcher.submit(task)
+            if not (self._pilot or dispatcher.in_flight or self._has_blocks()):
+                return
+            if ended := dispatcher.wait():
+                self._record(*ended)
+            self.tally.workers = dispatcher.slots
+            tick()
+
+    def _end_pilot(self, pilot: Pilot, any_success: bool, dispatcher: Dispatcher) -> None:
+        self._pilot = None
+        if not any_success:
+            if self._options.stop_early:
+                raise early_stop(self.snapshot)
+            return
+        seconds = pilot.seconds()
+        rows = rows_for(
+            seconds,
+            runs=self._status.size,
+            slots=max(dispatcher.slots, 1),
+            vectorized=self._options.vectorized,
+        )
+        schema = pilot.schema(self._given, self._options.interpolate)
+        self.snapshot = structure.lay_out(self.snapshot, schema, seconds=seconds, most_rows=rows)
+        self._start_blocks(dispatcher)
+
+    def _start_blocks(self, dispatcher: Dispatcher) -> None:
+        layout = self.snapshot.fixed_layout
+        wanted = (self._status == PENDING) & (self._most is None)
+        for run in self._waiting | self._piloting:
+            wanted[run] = True
+        self._fresh = runs.blocks_where(self.snapshot, wanted)
+        if layout.rows * layout.seconds < _SHORT_TASK_SECONDS and self._options.cores == 1:
+            dispatcher.depth = 2
+
+    def _has_blocks(self) -> bool:
+        """Look ahead for a block that can start, and put it in line."""
+        while not self._again and (block := next(self._fresh, None)) is not None:
+            self._line_up(block)
+        return bool(self._again or self._suspects)
+
+    def _line_up(self, block: Block) -> None:
+        if any(self._block_of(run) == block for run in self._piloting):
+            self._held.add(block)
+            return
+        self._held.discard(block)
+        waiting = {run for run in self._waiting if self._block_of(run) == block}
+        self._waiting -= waiting
+        self._again.append(BlockTask(block, tuple(sample for _, sample in waiting), self._most))
+
+    def _next_task(self, in_flight: int) -> Task | None:
+        if self._pilot and not self._again:
+            if run := self._pilot.next_run():
+                self._piloting.add(run)
+            return PilotTask(run) if run else None
+        if self._has_blocks() and self._again:
+            return self._again.popleft()
+        return self._suspects.popleft() if self._suspects and not in_flight else None
+
+    def _record(self, task: Task, result: Any) -> None:
+        if result is None:  # Its worker was closing.
+            self._again.append(task)
+            return
+        if isinstance(task, PilotTask):
+            counts = self._record_pilot(task.run, result)
+        else:
+            counts = self._record_block(task, result)
+        if self._breaker.trips(task, *counts):
+            raise early_stop(self.snapshot)
+
+    def _record_pilot(self, run: pilots.Run, result: PilotNote | KilledWorker) -> tuple[int, int]:
+        note = None if isinstance(result, KilledWorker) else result
+        status = note.status if note else PENDING
+        self._piloting.remove(run)
+        self._waiting.add(run)
+        self._update((slice(run[0], run[0] + 1), slice(run[1], run[1] + 1)), np.int8(status))
+        if self._pilot:
+            self._pilot.record(run, note)
+        elif self._block_of(run) in self._held:
+            self._line_up(self._block_of(run))
+        return int(status == DONE), int(status != DONE)
+
+    def _record_block(self, task: BlockTask, result: Any) -> tuple[int, int]:
+        alone = task.most == 1
+        if isinstance(result, KilledWorker):
+            # dask blames whatever was on a dying worker. Only a run that does it alone has failed.
+            self._suspects.append(replace(task, most=0 if task.most == 0 else 1, blame=alone))
+            return 0, 0
+        counts = self._update(self.snapshot.region_of(task.block), result)
+        if task.most != 0 and (result == PENDING).any():
+            (self._suspects if alone else self._again).append(BlockTask(task.block, most=task.most))
+        return counts
+
+    def _update(self, region: tuple[slice, ...], status: Any) -> tuple[int, int]:
+        before = self._status[region].copy()
+        self._status[region] = status
+        after = self._status[region]
+        done, failed = (int((after == s).sum() - (before == s).sum()) for s in (DONE, FAILED))
+        self.tally.add(done, failed)
+        return done, failed
+
+    def _block_of(self, run: pilots.Run) -> Block:
+        return Block(run[0], run[1] // self.snapshot.fixed_layout.rows)

@@ -1,0 +1,100 @@
+"""Show runs done, runs failed and time left: in a terminal, a notebook or a log file."""
+
+import datetime
+import html
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+_LOG_SECONDS = 30.0
+
+Draw = Callable[[float, str], None]
+
+
+@dataclass
+class Tally:
+    total: int
+    done: int
+    failed: int
+    workers: int | None = None
+    _start: tuple[float, int] | None = field(default=None, repr=False)
+
+    def add(self, done: int, failed: int) -> None:
+        self.done += done
+        self.failed += failed
+
+    def text(self) -> str:
+        counts = f"{self.done:,}/{self.total:,} runs done, {self.failed:,} failed"
+        ended = self.done + self.failed
+        if ended == self.total or self.workers is None:
+            return counts
+        if not self.workers:
+            return f"{counts}, waiting for workers"
+        self._start = self._start or (time.monotonic(), ended)
+        since, before = self._start
+        if ended == before:
+            return f"{counts}, time left unknown"
+        left = (time.monotonic() - since) * (self.total - ended) / (ended - before)
+        return f"{counts}, {datetime.timedelta(seconds=round(left))} left"
+
+
+@contextmanager
+def showing(tally: Tally, enabled: bool) -> Iterator[Callable[[], None]]:
+    """Yield a function to call as often as one likes; it redraws when that is due."""
+    if not enabled:
+        yield lambda: None
+        return
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    display, interval = (_log, _LOG_SECONDS)
+    if hasattr(shell, "kernel"):
+        display, interval = _notebook, 0.5
+    elif sys.stderr.isatty():
+        display, interval = _terminal, 0.1
+    with display() as draw:
+        due = 0.0
+
+        def redraw(force: bool = False) -> None:
+            nonlocal due
+            text = tally.text()
+            if force or time.monotonic() > due:
+                draw((tally.done + tally.failed) / tally.total, text)
+                due = time.monotonic() + interval
+
+        try:
+            redraw()
+            yield redraw
+        finally:
+            tally.workers = None
+            redraw(force=True)
+
+
+@contextmanager
+def _log() -> Iterator[Draw]:
+    yield lambda share, text: print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _terminal() -> Iterator[Draw]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    columns = BarColumn(bar_width=24), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("", total=1)
+        yield lambda share, text: bar.update(task, completed=share, description=text)
+
+
+@contextmanager
+def _notebook() -> Iterator[Draw]:
+    """Update one plain HTML output, which needs no widget extension."""
+    from IPython.display import display
+
+    handle = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def draw(share: float, text: str) -> None:
+        bar = f'<progress value="{share:.4f}" style="width:16em"></progress> {html.escape(text)}'
+        handle.update({"text/plain": text, "text/html": bar}, raw=True)
+
+    yield draw

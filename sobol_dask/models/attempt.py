@@ -1,0 +1,91 @@
+"""One attempt at a run: how it fails, and the folder that it may work in."""
+
+import shutil
+import tempfile
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+_LONGEST_REASON = 200
+_LONGEST_DETAIL = 8000
+
+
+class RunFailure(Exception):
+    """Fail the current run.
+
+    `reason` is one line, by which failures are grouped. `killed` says that a signal came from
+    outside, which may be no fault of the run.
+    """
+
+    def __init__(self, reason: str, detail: str = "", killed: bool = False) -> None:
+        super().__init__(reason, detail, killed)
+        self.reason, self.detail, self.killed = reason, detail, killed
+
+    def __str__(self) -> str:
+        return f"{self.reason}\n{self.detail}".rstrip()
+
+    @classmethod
+    def of(cls, error: BaseException) -> "RunFailure":
+        """Reduce anything that a model raises to bounded text, which can always be stored."""
+        if isinstance(error, RunFailure):
+            reason, detail, killed = error.reason, error.detail, error.killed
+        else:
+            report = traceback.TracebackException.from_exception(error)
+            ours = str(Path(__file__).parent)
+            report.stack[:] = [f for f in report.stack if not f.filename.startswith(ours)]
+            reason = f"{type(error).__name__}: {report}".removesuffix(": ")
+            detail, killed = "".join(report.format()), False
+        reason, detail = (t.encode(errors="replace").decode() for t in (reason, detail))
+        line = reason.strip().partition("\n")[0]
+        return cls(line[:_LONGEST_REASON], detail[-_LONGEST_DETAIL:].rstrip(), killed)
+
+
+@dataclass(frozen=True)
+class Folders:
+    """Where a batch's attempts work. The worker knows each name, even after a crash."""
+
+    root: str
+    batch: str
+
+    def of(self, run: str) -> Path:
+        return Path(self.root, f"{run}.{self.batch}")
+
+
+class _Current:
+    """The attempt under way in this process, if a study is running it."""
+
+    folders: Folders | None = None
+    run = ""
+    used = False
+
+
+current = _Current()
+
+
+@contextmanager
+def attempt_folder() -> Iterator[Path]:
+    """Give a fresh folder, which is removed after a success and kept after a failure."""
+    if current.folders:
+        # Only the caller knows whether the output will pass its checks, so it does the removing.
+        folder = current.folders.of(current.run)
+        if current.used:
+            folder = Path(tempfile.mkdtemp(dir=folder, prefix="step-"))
+        folder.mkdir(parents=True, exist_ok=True)
+        current.used = True
+        yield folder
+        return
+    folder = Path(tempfile.mkdtemp(prefix="sobol-dask-run-"))
+    try:
+        yield folder
+    except RunFailure as failure:
+        raise with_folder(failure, folder) from None
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def with_folder(failure: RunFailure, folder: Path) -> RunFailure:
+    if not folder.exists():
+        return failure
+    detail = f"{failure.detail}\nIts folder is kept: {folder}".lstrip()
+    return RunFailure(failure.reason, detail, failure.killed)

@@ -1,0 +1,133 @@
+"""The model's own process: load it once, then make batches of runs until told to stop."""
+
+import contextlib
+import faulthandler
+import os
+import pickle
+import shutil
+import sys
+from collections.abc import Callable, Mapping
+from multiprocessing.connection import Connection
+from multiprocessing.reduction import ForkingPickler
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from sobol_dask.models.attempt import RunFailure, current
+from sobol_dask.models.batch import Batch, SharedMemory, Sheet
+from sobol_dask.models.outputs import Field, as_batch, as_fields, check_finite
+from sobol_dask.models.parcel import Model
+
+_IDLE_SECONDS = 600  # A worker whose driver has died would otherwise keep this process for ever.
+
+
+def serve(socket: int, memory: int, crash_log: int) -> None:
+    for descriptor in (socket, memory, crash_log):
+        os.set_inheritable(descriptor, False)
+    faulthandler.enable(crash_log)
+    with contextlib.suppress(OSError):  # When memory runs out, this process goes, not the worker.
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    _let_multiprocessing_send_functions()
+    connection, shared = Connection(socket), SharedMemory(memory)
+    with contextlib.suppress(EOFError, ConnectionError):
+        parcel = connection.recv()
+        try:
+            model = parcel.unpack()
+        except BaseException as error:
+            connection.send(RunFailure.of(error))
+            return
+        connection.send(None)
+        while connection.poll(_IDLE_SECONDS):
+            batch = connection.recv()
+            calls = _Calls(model, batch, shared.sheet(batch), connection.send)
+            calls.all_at_once() if batch.vectorized else calls.one_by_one()
+            for stream in (sys.stdout, sys.stderr):
+                with contextlib.suppress(OSError, ValueError):
+                    stream.flush()
+            connection.send(None)
+
+
+class _Calls:
+    """Make one batch. Failures and a pilot's fields are sent as (row, what); values are shared."""
+
+    def __init__(self, model: Model, batch: Batch, sheet: Sheet, send: Callable[[Any], None]):
+        self._model, self._batch, self._sheet, self._send = model, batch, sheet, send
+        # With a single output, a bare array of the right form needs no labelling.
+        self._only = next(iter(sheet.values.values())) if list(sheet.values) == ["y"] else None
+        current.folders = batch.folders
+
+    def one_by_one(self) -> None:
+        batch, started, seconds = self._batch, self._sheet.started, self._sheet.seconds
+        names = list(batch.arguments)
+        rows = zip(*(column.tolist() for column in batch.arguments.values()), strict=True)
+        for row, values in enumerate(rows):
+            current.run, current.used = batch.runs[row], False
+            started[row] = start = monotonic()
+            try:
+                output = self._model(**dict(zip(names, values, strict=True)))
+                if not self._put_bare(row, output):
+                    self._put(row, as_fields(output))
+                self._remove_folder()
+            except BaseException as error:
+                self._send((row, RunFailure.of(error)))
+            now = monotonic()
+            seconds[row] = now - start
+            if now > batch.deadline:
+                break
+
+    def all_at_once(self) -> None:
+        """Call a vectorized model. A call that fails as a whole is sent as (None, failure)."""
+        size = len(self._batch.runs)
+        current.run, current.used = self._batch.runs[0], False
+        self._sheet.started[:] = start = monotonic()
+        try:
+            output = self._model(**{k: v.copy() for k, v in self._batch.arguments.items()})
+            fields = {} if self._put_bare(slice(None), output) else as_batch(output, size)
+            self._remove_folder()
+        except BaseException as error:
+            self._send((None, RunFailure.of(error)))
+            return
+        for row in range(size if fields else 0):
+            try:
+                self._put(row, {name: item.row(row) for name, item in fields.items()})
+            except RunFailure as failure:
+                self._send((row, RunFailure.of(failure)))
+        self._sheet.seconds[:] = (monotonic() - start) / size
+
+    def _put_bare(self, rows: int | slice, output: Any) -> bool:
+        if self._only is None or type(output) not in (np.ndarray, float, np.float64):
+            return False
+        values = np.asarray(output)
+        if values.dtype != self._only.dtype or values.shape != self._only[rows].shape:
+            return False
+        self._only[rows] = values
+        return np.count_nonzero(np.isfinite(values)) == values.size
+
+    def _put(self, row: int, fields: Mapping[str, Field]) -> None:
+        if self._batch.schema is None:
+            for name, item in fields.items():
+                check_finite(name, item.values)
+            self._send((row, fields))
+            return
+        for name, values in self._batch.schema.conform(fields, self._batch.interpolate).items():
+            self._sheet.values[name][row] = values
+
+    def _remove_folder(self) -> None:
+        if current.used:
+            shutil.rmtree(self._batch.folders.of(current.run), ignore_errors=True)
+
+
+def _let_multiprocessing_send_functions() -> None:
+    """A function that came by value has no importable name, which plain pickle needs."""
+    plain = ForkingPickler.dumps
+
+    def dumps(obj: object, protocol: int | None = None) -> Any:
+        try:
+            return plain(obj, protocol)
+        except (pickle.PicklingError, AttributeError):
+            return cloudpickle.dumps(obj, protocol)
+
+    ForkingPickler.dumps = staticmethod(dumps)  # type: ignore[method-assign]

@@ -1,0 +1,227 @@
+"""Make runs in a child process, so that whatever a model does fails one run and no more."""
+
+import shutil
+import threading
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sobol_dask.errors import ModelError
+from sobol_dask.models.attempt import Folders, RunFailure, with_folder
+from sobol_dask.models.batch import Batch, Sheet
+from sobol_dask.models.outputs import Field
+from sobol_dask.models.parcel import Parcel
+from sobol_dask.models.process import ModelProcess
+from sobol_dask.models.schema import Schema
+
+# When a whole job is being ended, the worker gets its signal within this time of the model.
+_GRACE_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    workdir: str
+    vectorized: bool = False
+    interpolate: bool = False
+    timeout: float | None = None
+    memory: int | None = None
+    retries: int = 0
+    cores: int = 1
+
+
+@dataclass
+class Outcomes:
+    """How some runs ended, by row. A row whose `seconds` is NaN was not made."""
+
+    seconds: NDArray[np.float64]
+    values: dict[str, NDArray[Any]]
+    failures: dict[int, RunFailure] = field(default_factory=dict)
+    fields: Mapping[str, Field] = field(default_factory=dict)  # A pilot run, as it was returned.
+
+    @classmethod
+    def blank(cls, rows: int, schema: Schema | None) -> "Outcomes":
+        outputs = schema.outputs if schema else {}
+        values = {name: np.empty((rows, *o.shape), o.dtype) for name, o in outputs.items()}
+        return cls(np.full(rows, np.nan), values)
+
+    def fail(self, row: int, failure: RunFailure, seconds: float = 0.0) -> None:
+        self.failures[row], self.seconds[row] = failure, seconds
+
+    def succeed(self, row: int, values: Mapping[str, NDArray[Any]], seconds: float = 0.0) -> None:
+        self.seconds[row] = seconds
+        for name, array in values.items():
+            self.values[name][row] = array
+
+
+@dataclass
+class _Report:
+    """What became of one batch. `fatal` ended it early: a crash, a limit, or a failed call."""
+
+    sheet: Sheet
+    messages: dict[int | None, Any] = field(default_factory=dict)
+    fatal: RunFailure | None = None
+
+
+class Runner:
+    """One model process, replaced whenever it dies. Only one thread uses a runner at a time."""
+
+    def __init__(self, parcel: Parcel, settings: RunSettings, stop: threading.Event) -> None:
+        self._parcel, self._settings, self._stop = parcel, settings, stop
+        self._process: ModelProcess | None = None
+        self.warm = False  # The process has made a run, and so has paid for imports and caches.
+
+    def load(self) -> None:
+        """Have a process with the model loaded, unless told to stop."""
+        if self._process and self._process.alive:
+            return None
+        for last_try in (False, True):
+            self.close()
+            self._process = process = ModelProcess(self._settings.cores)
+            process.send(self._parcel)
+            try:
+                while not (reply := process.receive()):
+                    if self._stop.is_set():
+                        return self.close()
+                if reply[0] is None:
+                    return None
+                raise reply[0]
+            except RunFailure as failure:
+                self.close()
+                if last_try or not failure.killed:
+                    raise ModelError(f"The model cannot be loaded: {failure}") from None
+                self._stop.wait(_GRACE_SECONDS)
+
+    def close(self) -> list[Any]:
+        process, self._process, self.warm = self._process, None, False
+        return process.kill() if process else []
+
+    def run(
+        self,
+        runs: Sequence[str],
+        arguments: Mapping[str, NDArray[Any]],
+        schema: Schema | None,
+        *,
+        usual_seconds: float = 0.0,
+        deadline: float = np.inf,
+    ) -> Outcomes:
+        """Make these runs, or as many as start before the deadline or a stop."""
+        settings = self._settings
+        outcomes = Outcomes.blank(len(runs), schema)
+        history: dict[int, list[RunFailure]] = {}
+        todo = [np.arange(len(runs))]
+        while todo and not self._stop.is_set():
+            rows = todo.pop()
+            # A retry goes past the deadline, since the next call would count attempts from zero.
+            progressed = not np.isnan(outcomes.seconds).all()
+            if progressed and monotonic() > deadline and rows[0] not in history:
+                break
+            batch = Batch(
+                [runs[row] for row in rows.tolist()],
+                {name: column[rows] for name, column in arguments.items()},
+                schema,
+                settings.vectorized,
+                settings.interpolate,
+                Folders(settings.workdir, uuid.uuid4().hex[:8]),
+                deadline,
+            )
+            if (report := self._attempt(batch, usual_seconds)) is None:
+                break
+            if report.fatal and settings.vectorized and len(rows) > 1:
+                todo += np.array_split(rows, 2)[::-1]  # Halve until the run at fault is alone.
+                continue
+            failures = _collect(report, batch, rows, outcomes)
+            if len(left := rows[np.isnan(outcomes.seconds[rows])]):
+                todo.append(left)
+            for row, failure in failures.items():
+                history.setdefault(row, []).append(failure)
+                if self._try_again(history[row]):
+                    outcomes.seconds[row] = np.nan
+                    todo.append(np.array([row]))
+                else:
+                    outcomes.failures[row] = failure
+        return outcomes
+
+    def _try_again(self, failures: Sequence[RunFailure]) -> bool:
+        """Allow the retries, and one attempt more to confirm that a kill was the run's own doing."""
+        if failures[-1].killed:
+            self._stop.wait(_GRACE_SECONDS)
+        excused = any(failure.killed for failure in failures)
+        return len(failures) - excused <= self._settings.retries
+
+    def _attempt(self, batch: Batch, usual_seconds: float) -> _Report | None:
+        self.load()
+        if (process := self._process) is None:
+            return None
+        report = _Report(process.shared.sheet(batch))
+        report.sheet.started[:] = report.sheet.seconds[:] = np.nan
+        process.send(batch)
+        try:
+            while not self._stop.is_set():
+                if (messages := process.receive()) == [None]:
+                    self.warm, report.fatal = True, report.messages.pop(None, None)
+                    return report
+                report.messages.update(messages)
+                self._check_limits(process, report.sheet, usual_seconds)
+        except _LimitError as limit:
+            report.messages.update(filter(None, self.close()))
+            # The run may have ended by itself just in time; then the next one is not to blame.
+            if np.isnan(report.sheet.seconds[limit.row]):
+                report.fatal = RunFailure(limit.reason)
+        except RunFailure as death:
+            report.fatal = death
+        report.messages.update(filter(None, self.close()))
+        if report.fatal is None and (row := _running(report.sheet)) is not None:
+            shutil.rmtree(batch.folders.of(batch.runs[row]), ignore_errors=True)
+        return report
+
+    def _check_limits(self, process: ModelProcess, sheet: Sheet, usual_seconds: float) -> None:
+        timeout, memory = self._settings.timeout, self._settings.memory
+        if not (timeout or memory) or (row := _running(sheet)) is None:
+            return
+        # A vectorized call that overruns this guess is halved, and only a lone run can fail.
+        others = len(sheet.started) - 1 if self._settings.vectorized else 0
+        if timeout and monotonic() - sheet.started[row] > timeout + others * usual_seconds:
+            raise _LimitError(row, f"timeout after {timeout:g} s")
+        if memory and process.memory_used() > memory and _running(sheet) == row:
+            raise _LimitError(row, f"out of memory: over the limit of {memory / 1e6:g} MB")
+
+
+class _LimitError(Exception):
+    def __init__(self, row: int, reason: str) -> None:
+        self.row, self.reason = row, reason
+
+
+def _running(sheet: Sheet) -> int | None:
+    rows = np.flatnonzero(~np.isnan(sheet.started) & np.isnan(sheet.seconds))
+    return int(rows[0]) if len(rows) else None
+
+
+def _collect(
+    report: _Report, batch: Batch, rows: NDArray[np.intp], outcomes: Outcomes
+) -> dict[int, RunFailure]:
+    """Copy the runs that ended out of the shared memory, and return those that failed."""
+    sheet, messages = report.sheet, dict(report.messages)
+    unended = np.flatnonzero(np.isnan(sheet.seconds))
+    ended = int(unended[0]) if len(unended) else len(rows)
+    if report.fatal and len(unended):
+        messages[ended] = report.fatal
+        sheet.seconds[ended] = np.nan_to_num(monotonic() - sheet.started[ended])
+        ended += 1
+    outcomes.seconds[rows[:ended]] = sheet.seconds[:ended]
+    for name, values in sheet.values.items():
+        outcomes.values[name][rows[:ended]] = values[:ended]
+    failures = {}
+    for position, message in messages.items():
+        if position is None or position >= ended:
+            continue
+        if isinstance(message, RunFailure):
+            folder = batch.folders.of(batch.runs[position])
+            failures[int(rows[position])] = with_folder(message, folder)
+        else:
+            outcomes.fields = message
+    return failures

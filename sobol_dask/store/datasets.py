@@ -1,0 +1,82 @@
+"""A store's samples and outputs as labelled datasets."""
+
+import math
+import uuid
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from sobol_dask.design import DONE
+from sobol_dask.design.arms import coordinates
+from sobol_dask.store.layout import TILE_BYTES
+from sobol_dask.store.snapshot import CODES, Snapshot
+
+
+def samples(snapshot: Snapshot) -> xr.Dataset:
+    design = snapshot.design
+    values = design.values(snapshot.base(CODES), np.arange(len(design.arms))[:, None])
+    return xr.Dataset(
+        {
+            x.name: (("arm", "sample"), values[x.name], {"input": x.describe()})
+            for x in design.inputs
+        },
+        coords={"arm": np.array(design.arms, dtype=object), "sample": np.arange(snapshot.n)},
+    )
+
+
+def outputs(snapshot: Snapshot) -> xr.Dataset:
+    """Open the outputs lazily, in blocks that hold every arm, as the analysis wants them."""
+    design, layout, status = snapshot.design, snapshot.fixed_layout, snapshot.status()
+    variables = {}
+    for name, output in layout.outputs.items():
+        tile = len(design.arms) * layout.rows * math.prod(layout.chunks[name])
+        stacked = TILE_BYTES / (tile * np.dtype(output.dtype).itemsize)
+        # Every chunk is a file to read, so small chunks make for smaller tasks.
+        rows = layout.rows * 2 ** int(math.log2(max(1, min(stacked, 512 / len(design.arms)))))
+        lazy = da.from_array(
+            _Reader(snapshot, name, status),
+            chunks=(-1, rows, *layout.chunks[name]),
+            name=f"read-outputs-{uuid.uuid4().hex}",
+            fancy=False,
+            meta=np.empty((0,) * (2 + len(output.shape)), output.dtype),
+        )
+        variables[name] = (("arm", "sample", *output.dims), lazy, output.attrs)
+    labels = coordinates(
+        design.arms,
+        snapshot.n,
+        sampler=design.sampler,
+        seed=design.seed,
+        status=status,
+        subsets=design.subsets,
+    )
+    labels |= {name: (c.dims, c.values, c.attrs) for name, c in snapshot.schema.coords.items()}
+    return xr.Dataset(variables, coords=labels)
+
+
+class _Reader:
+    """An output as an array whose reads are checked against the status at the time of opening."""
+
+    def __init__(self, snapshot: Snapshot, name: str, status: NDArray[np.int8]) -> None:
+        output = snapshot.fixed_layout.outputs[name]
+        self.shape, self.dtype = snapshot.shape + output.shape, np.dtype(output.dtype)
+        self.ndim = len(self.shape)
+        # This travels in the task graph: no open arrays, and the status in a few bytes.
+        self._snapshot, self._name = replace(snapshot, history={}), name
+        self._packed = None if (status == DONE).all() else zlib.compress(status.tobytes())
+
+    def __getitem__(self, index: tuple[Any, ...]) -> NDArray[Any]:
+        index = (*index, *[slice(None)] * (self.ndim - len(index)))
+        region = tuple(
+            slice(*part.indices(size)) if isinstance(part, slice) else slice(part, part + 1)
+            for part, size in zip(index, self.shape, strict=True)
+        )
+        status = np.broadcast_to(np.int8(DONE), self.shape[:2])
+        if self._packed:
+            status = np.frombuffer(zlib.decompress(self._packed), np.int8).reshape(self.shape[:2])
+        values = self._snapshot.values(self._name, region, status[region[:2]])
+        return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in index)]

@@ -1,0 +1,132 @@
+"""How runs are cut into chunks. The pilot decides this once, and it never changes."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from sobol_dask.models.schema import Output, Schema
+
+TILE_BYTES = 48e6  # All arms of one chunk: the least that an analysis task reads.
+_CHUNK_BYTES = 8e6
+_BLOCK_BYTES = 70e6  # All outputs of the runs that one task holds.
+_WIDEST = 2**15
+_TALLEST = 2**15
+_OWN_KEYS = ("arm", "sample", "status", "subset", "zarr.json")
+
+
+@dataclass(frozen=True)
+class Layout:
+    rows: int  # Samples in a chunk, and so runs in a task.
+    seconds: float  # A run's time in the pilot.
+    outputs: Mapping[str, Output]
+    chunks: Mapping[str, tuple[int, ...]]  # Along each output's own dimensions.
+    coords: tuple[str, ...]
+    keys: Mapping[str, str]  # Each output's and coordinate's array in the store.
+
+    @classmethod
+    def choose(
+        cls, schema: Schema, *, n: int, arms: int, seconds: float, most_rows: float, fold_case: bool
+    ) -> "Layout":
+        """Take as many rows as time (`most_rows`) and memory allow, as a power of two."""
+        sizes = [(math.prod(o.shape), np.dtype(o.dtype).itemsize) for o in schema.outputs.values()]
+        chunk_row = max(min(width, _WIDEST) * item for width, item in sizes)
+        limits = (
+            most_rows,
+            min(_CHUNK_BYTES, TILE_BYTES / arms) / chunk_row,
+            _BLOCK_BYTES / schema.nbytes,
+            # A chunk is written whole, so leave only a little room for the study to grow.
+            max(2 * n - 1, min(256, 1e6 / schema.nbytes)),
+            _TALLEST,
+        )
+        rows = 2 ** int(math.log2(max(1, min(limits))))
+        return cls(
+            rows,
+            seconds,
+            schema.outputs,
+            {name: _split(output.shape) for name, output in schema.outputs.items()},
+            tuple(schema.coords),
+            _keys([*schema.coords, *schema.outputs], fold_case),
+        )
+
+    def blocks(self, n: int) -> int:
+        return -(-n // self.rows)
+
+    def grid(self, name: str) -> tuple[int, ...]:
+        """Count an output's chunks along each of its own dimensions."""
+        shape, chunks = self.outputs[name].shape, self.chunks[name]
+        return tuple(-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True))
+
+    def footprint(self, n: int, arms: int) -> tuple[int, int]:
+        """Return the bytes and the number of chunk files that all runs will take."""
+        nbytes, files = 5 * self.rows, 2  # Status and duration.
+        for name, output in self.outputs.items():
+            count = math.prod(self.grid(name))
+            values = self.rows * math.prod(self.chunks[name])
+            nbytes += count * values * np.dtype(output.dtype).itemsize
+            files += count
+        return nbytes * arms * self.blocks(n), files * arms * self.blocks(n)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "rows": self.rows,
+            "seconds": self.seconds,
+            "outputs": [
+                {
+                    "name": name,
+                    "key": self.keys[name],
+                    "dims": list(output.dims),
+                    "shape": list(output.shape),
+                    "chunks": list(self.chunks[name]),
+                    "dtype": output.dtype,
+                    "attrs": dict(output.attrs),
+                }
+                for name, output in self.outputs.items()
+            ],
+            "coords": [{"name": name, "key": self.keys[name]} for name in self.coords],
+        }
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "Layout":
+        outputs = {item["name"]: item for item in data["outputs"]}
+        return cls(
+            data["rows"],
+            data["seconds"],
+            {
+                name: Output(
+                    tuple(item["dims"]), tuple(item["shape"]), item["dtype"], item["attrs"]
+                )
+                for name, item in outputs.items()
+            },
+            {name: tuple(item["chunks"]) for name, item in outputs.items()},
+            tuple(item["name"] for item in data["coords"]),
+            {item["name"]: item["key"] for item in (*data["coords"], *data["outputs"])},
+        )
+
+
+def _split(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Cut a wide output evenly, keeping its last axes whole for as long as they fit."""
+    chunks, room = [], _WIDEST
+    for size in reversed(shape):
+        chunks.append(math.ceil(size / math.ceil(size / room)))
+        room = max(1, room // chunks[-1])
+    return tuple(reversed(chunks))
+
+
+def _keys(names: Iterable[str], fold_case: bool) -> dict[str, str]:
+    """Make each name a safe folder name, unique even where `T` and `t` are one file."""
+    fold = str.casefold if fold_case else str
+    keys, taken = {}, set(_OWN_KEYS)
+    for name in names:
+        key = "".join(quote(c, safe="") if c in '/\\%:*?"<>|' or c < " " else c for c in name)
+        if key[0] in "_.":
+            key = f"%{ord(key[0]):02X}{key[1:]}"
+        key = key.encode()[:200].decode(errors="ignore")
+        while fold(key) in taken:
+            key += "~"
+        keys[name] = key
+        taken.add(fold(key))
+    return keys

@@ -1,0 +1,230 @@
+"""A store as its manifest describes it at one moment, with checked reads of its arrays."""
+
+import itertools
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from sobol_dask.design import DONE, Design
+from sobol_dask.errors import StoreError
+from sobol_dask.models.schema import Coordinate, Schema
+from sobol_dask.store.layout import Layout
+from sobol_dask.store.location import Location
+
+FORMAT = 1
+MANIFEST = "sobol_dask"
+STATUS, DURATION, REASON = "status", "_runs/duration", "_runs/reason"
+UNIT, CODES = "_design/unit", "_design/codes"
+SPARE = "_spare"  # A second copy of the outputs' coordinates, which no run could give back.
+
+Region = tuple[slice, ...]
+
+
+class Block(NamedTuple):
+    """The runs that one task owns: one chunk's worth of samples, in one arm."""
+
+    arm: int
+    number: int
+
+
+class DamagedChunkError(StoreError):
+    def __init__(self, url: str, chunk: str, problem: str) -> None:
+        super().__init__(url, chunk, problem)
+        self.url, self.chunk, self.problem = url, chunk, problem
+
+    def __str__(self) -> str:
+        return (
+            f"Chunk {self.chunk} of {self.url} {self.problem}. Call study.verify(requeue=True) or "
+            "`sobol-dask verify --requeue`, then run the study again to replace just its runs."
+        )
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The manifest is the commit point: arrays may be larger than it says, and never smaller."""
+
+    location: Location
+    design: Design
+    sizes: tuple[int, ...]  # Every n that the study has had.
+    layout: Layout | None
+    history: dict[str, Any]
+    _arrays: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @classmethod
+    def find(cls, location: Location) -> "Snapshot | None":
+        if (data := location.get("zarr.json")) is None:
+            return None
+        try:
+            manifest = json.loads(data).get("attributes", {}).get(MANIFEST)
+            if not isinstance(manifest, dict) or "format" not in manifest:
+                return None
+            if manifest["format"] > FORMAT:
+                raise StoreError(
+                    f"The study {location.url} has store format {manifest['format']}, and this "
+                    f"release reads up to format {FORMAT}. Upgrade sobol-dask."
+                )
+            layout = manifest["layout"] and Layout.from_json(manifest["layout"])
+            design = Design.from_json(manifest["design"])
+            return cls(location, design, tuple(manifest["sizes"]), layout, manifest["history"])
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise StoreError(
+                f"{location.url}/zarr.json is damaged ({error!r}). Restore it from a copy."
+            ) from None
+
+    @classmethod
+    def open(cls, location: Location) -> "Snapshot":
+        if snapshot := cls.find(location):
+            return snapshot
+        raise StoreError(f"There is no study at {location.url}. Check the path, or create one.")
+
+    def manifest(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "design": self.design.to_json(),
+            "sizes": list(self.sizes),
+            "layout": self.layout and self.layout.to_json(),
+            "history": self.history,
+        }
+
+    @property
+    def n(self) -> int:
+        return self.sizes[-1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.design.arms), self.n
+
+    @property
+    def fixed_layout(self) -> Layout:
+        if self.layout is None:
+            raise StoreError(f"The study {self.location.url} has no outputs yet. Run it first.")
+        return self.layout
+
+    @cached_property
+    def schema(self) -> Schema:
+        layout = self.fixed_layout
+        return Schema(layout.outputs, {k: self._coordinate(layout.keys[k]) for k in layout.coords})
+
+    def overhead(self) -> tuple[int, int]:
+        """Return the bytes and files of everything but the runs: design, labels and metadata."""
+        layout, base = self.fixed_layout, self.array(UNIT)
+        labels = sum(coordinate.values.nbytes for coordinate in self.schema.coords.values())
+        files = 2 * base.nchunks + len(layout.outputs) + 4 * len(layout.coords) + 17
+        return 2 * (base.nchunks * int(np.prod(base.chunks)) * 8 + labels) + 20_000, files
+
+    def samples_of(self, block: Block) -> slice:
+        rows = self.fixed_layout.rows
+        return slice(block.number * rows, min((block.number + 1) * rows, self.n))
+
+    def region_of(self, block: Block) -> Region:
+        return slice(block.arm, block.arm + 1), self.samples_of(block)
+
+    def array(self, key: str) -> Any:
+        if key not in self._arrays:
+            with self.location.access("read"):
+                try:
+                    array = zarr.open_array(self.location.store, path=key, mode="r+", zarr_format=3)
+                except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+                    raise StoreError(
+                        f"{key}/zarr.json of {self.location.url} is missing or damaged "
+                        f"({error}). Restore it from a copy."
+                    ) from None
+            # By default zarr leaves out a chunk that holds only the fill value.
+            self._arrays[key] = array.with_config({"write_empty_chunks": True})
+        return self._arrays[key]
+
+    def read(self, key: str, region: Region = ()) -> NDArray[Any]:
+        """Read part of an array. zarr's checksum error names no chunk, so look for it."""
+        array = self.array(key)
+        try:
+            with self.location.access("read"):
+                return np.asarray(array[region])
+        except (ValueError, RuntimeError):
+            chunks = list(self.chunks_in(key, region))
+            if len(chunks) == 1:
+                problem = "is damaged: it fails its checksum"
+                raise DamagedChunkError(self.location.url, chunks[0][0], problem) from None
+            for _, part in chunks:
+                self.read(key, part)
+            raise
+
+    def write(self, key: str, region: Region, values: NDArray[Any]) -> None:
+        with self.location.access("write"):
+            self.array(key)[region] = values
+
+    def chunks_in(self, key: str, region: Region = ()) -> Iterator[tuple[str, Region]]:
+        """Yield the file and the whole region of each chunk that a region touches."""
+        array = self.array(key)
+        touched = [np.unique(index // size) for index, size in self._indices(key, region)]
+        for position in itertools.product(*touched):
+            part = (slice(i * c, (i + 1) * c) for i, c in zip(position, array.chunks, strict=True))
+            yield _chunk_file(key, position), tuple(part)
+
+    def status(self) -> NDArray[np.int8]:
+        if self.layout is None:
+            return np.zeros(self.shape, dtype=np.int8)
+        return self.read(STATUS, tuple(slice(size) for size in self.shape))
+
+    def base(self, key: str, samples: slice | None = None) -> NDArray[np.float64]:
+        """Read the unit points or the codes of A and B, shape (2, samples, inputs)."""
+        region = slice(None), samples or slice(self.n)
+        points = self.read(key, region)
+        self._require_data(key, region, np.isnan(points))
+        return points
+
+    def values(self, name: str, region: Region, status: NDArray[np.int8]) -> NDArray[Any]:
+        """Read an output. Runs that are not done are NaN, and those that are done are all there."""
+        key = self.fixed_layout.keys[name]
+        values, done = self.read(key, region), status == DONE
+        # A done run is finite, and a chunk is written whole: one value from each chunk tells.
+        indices = self._indices(key, region)[2:]
+        firsts = [np.unique(index // size, return_index=True)[1] for index, size in indices]
+        probe = values[np.ix_(*map(range, done.shape), *firsts)]
+        holes = np.isnan(probe) & done.reshape(done.shape + (1,) * len(firsts))
+        self._require_data(key, region, holes, [*map(np.arange, done.shape), *firsts])
+        values[~done] = np.nan
+        return values
+
+    def why_empty(self, chunk: str) -> str:
+        gone = self.location.get(chunk) is None
+        return "is missing" if gone else "is out of date: it lacks runs that are marked done"
+
+    def _indices(self, key: str, region: Region) -> list[tuple[NDArray[np.intp], int]]:
+        array = self.array(key)
+        parts = itertools.chain(region, itertools.repeat(slice(None)))
+        axes = zip(parts, array.shape, array.chunks, strict=False)
+        return [(np.arange(*part.indices(length)), size) for part, length, size in axes]
+
+    def _require_data(
+        self, key: str, region: Region, holes: NDArray[np.bool_], probed: Sequence[Any] = ()
+    ) -> None:
+        if not holes.any():
+            return
+        first = np.argwhere(holes)[0]
+        offsets = [axis[i] for axis, i in zip(probed, first, strict=True)] if probed else first
+        axes = zip(self._indices(key, region), offsets, strict=True)
+        chunk = _chunk_file(key, [index[offset] // size for (index, size), offset in axes])
+        raise DamagedChunkError(self.location.url, chunk, self.why_empty(chunk))
+
+    def _coordinate(self, key: str) -> Coordinate:
+        array = self.array(key)
+        chunk = _chunk_file(key, [0] * array.ndim)
+        if self.location.get(chunk) is None:
+            raise DamagedChunkError(self.location.url, chunk, "is missing")
+        values, attrs = self.read(key), dict(array.attrs)
+        if values.dtype.kind in "TO":
+            values = np.array(values.tolist(), dtype=str)
+        if attrs.get("dtype") in ("datetime64[ns]", "timedelta64[ns]"):
+            values = values.view(attrs.pop("dtype"))
+            del attrs["units"]
+        return Coordinate(tuple(array.metadata.dimension_names), values, attrs)
+
+
+def _chunk_file(key: str, position: Sequence[Any]) -> str:
+    return f"{key}/" + ".".join(["c", *map(str, position)])

@@ -1,0 +1,227 @@
+"""Create, lay out and grow a store. Only a driver that holds the claim calls these.
+
+Each change prepares the arrays first and writes the manifest last, in one atomic step. A change
+that is cut short leaves the old study, and can be made again.
+"""
+
+import contextlib
+import datetime
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.codecs import Crc32cCodec, ZstdCodec
+
+from sobol_dask import __version__
+from sobol_dask.design import Design
+from sobol_dask.design.arms import STATUS_ATTRS, coordinates
+from sobol_dask.errors import StoreError
+from sobol_dask.models.schema import Coordinate, Schema
+from sobol_dask.store import claim, pilots
+from sobol_dask.store.layout import Layout
+from sobol_dask.store.location import Location
+from sobol_dask.store.snapshot import (
+    CODES,
+    DURATION,
+    MANIFEST,
+    REASON,
+    SPARE,
+    STATUS,
+    UNIT,
+    Snapshot,
+)
+
+_RUN_DIMS = ("arm", "sample")
+_CREATED_FIRST = {claim.GROUP, "_design", "arm", "sample", "subset", "zarr.json"}
+_TIME_UNITS = {"M": "nanoseconds since 1970-01-01", "m": "nanoseconds"}
+
+
+def check_vacant(location: Location) -> None:
+    """Accept nothing, an empty folder, or what a killed `create` left behind."""
+    if location.path and location.path.is_file():
+        raise StoreError(f"{location.url} is a file. A store is a folder; choose another path.")
+    names = {name for name in location.names() if not name.endswith(".partial")} - {".DS_Store"}
+    if names and not (claim.GROUP in names and names <= _CREATED_FIRST):
+        damaged = claim.GROUP in names
+        what = "a study that has lost its zarr.json" if damaged else "files that are not a study"
+        raise StoreError(f"{location.url} holds {what}, and is never overwritten. Use a new path.")
+
+
+def create(
+    location: Location, design: Design, unit: NDArray[np.float64], codes: NDArray[np.float64]
+) -> Snapshot:
+    history = {"created": now(), "version": __version__, "models": []}
+    snapshot = Snapshot(location, design, (unit.shape[1],), None, history)
+    chunks = (2, max(64, 2**14 // unit.shape[2]), unit.shape[2])
+    for key in (UNIT, CODES):
+        _create(location, key, ("half", "sample", "input"), unit.shape, chunks, "float64", np.nan)
+    _append_base(snapshot, unit, codes)
+    _create(location, "sample", ("sample",), (0,), (2**20,), "int64", 0, compress=True)
+    for key in ("arm", "subset"):
+        _create(location, key, ("arm",), (0,), (4096,), str, "")
+    return commit(_conformed(snapshot))
+
+
+def grow(snapshot: Snapshot, design: Design, n: int) -> Snapshot:
+    sizes = snapshot.sizes if n == snapshot.n else (*snapshot.sizes, n)
+    grown = replace(snapshot, design=design, sizes=sizes)
+    if n > snapshot.n:
+        unit = design.unit_points(n)
+        if not np.array_equal(unit[:, : snapshot.n], snapshot.base(UNIT)):
+            raise StoreError(
+                f"This installation does not draw the stored base points of {snapshot.location.url}"
+                f" again, so it cannot continue them. Extend the study with sobol-dask "
+                f"{snapshot.history['version']} and the libraries that created it."
+            )
+        _append_base(grown, unit[:, snapshot.n :], design.codes(unit[:, snapshot.n :]))
+    return commit(_conformed(grown))
+
+
+def lay_out(snapshot: Snapshot, schema: Schema, *, seconds: float, most_rows: float) -> Snapshot:
+    """Make the arrays for outputs of this form."""
+    location, (arms, n) = snapshot.location, snapshot.shape
+    fold_case = location.get("ZARR.JSON") is not None
+    layout = Layout.choose(
+        schema, n=n, arms=arms, seconds=seconds, most_rows=most_rows, fold_case=fold_case
+    )
+    # An earlier attempt may have been cut short, with other outputs. It holds no run.
+    if STATUS in location.names():
+        for name in set(location.names()) - _CREATED_FIRST - {pilots.GROUP, STATUS}:
+            if location.get(f"{name}/zarr.json"):
+                location.delete(name)
+    chunks = (1, layout.rows)
+    _create(location, STATUS, _RUN_DIMS, (arms, n), chunks, "int8", 0, STATUS_ATTRS)
+    _create(location, DURATION, _RUN_DIMS, (arms, n), chunks, "float32", np.nan, {"units": "s"})
+    _create(location, REASON, _RUN_DIMS, (arms, n), chunks, str, "", compress=True)
+    for name, coordinate in schema.coords.items():
+        for key in (layout.keys[name], f"{SPARE}/{layout.keys[name]}"):
+            _write_coordinate(location, key, coordinate)
+    for name, output in schema.outputs.items():
+        beside = [
+            layout.keys[key]
+            for key, coordinate in schema.coords.items()
+            if key not in output.dims and set(coordinate.dims) <= set(output.dims)
+        ]
+        _create(
+            location,
+            layout.keys[name],
+            _RUN_DIMS + output.dims,
+            (arms, n, *output.shape),
+            chunks + layout.chunks[name],
+            output.dtype,
+            np.nan,
+            {**output.attrs, "coordinates": " ".join([STATUS, "subset", *beside])},
+        )
+    return commit(replace(snapshot, layout=layout))
+
+
+def commit(snapshot: Snapshot) -> Snapshot:
+    location = snapshot.location
+    attributes = {MANIFEST: snapshot.manifest()}
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    location.put("zarr.json", json.dumps(document, indent=1).encode())
+    if location.path:
+        # Chunks that a power cut damages can be run again; the metadata cannot.
+        patterns = ["zarr.json", "_design/*/zarr.json", "_runs/*/zarr.json", "*/zarr.json"]
+        for file in (file for pattern in patterns for file in location.path.glob(pattern)):
+            with contextlib.suppress(OSError), file.open("rb") as opened:
+                os.fsync(opened.fileno())
+    return snapshot
+
+
+def tidy(snapshot: Snapshot) -> None:
+    """Undo what a killed driver left half done, so that plain xarray opens the store again."""
+    for name in snapshot.location.names():
+        if name.endswith(".partial"):
+            snapshot.location.delete(name)
+    keys = {"arm": snapshot.shape[:1], "sample": snapshot.shape[1:]}
+    if any(snapshot.array(key).shape != shape for key, shape in keys.items()):
+        _conformed(snapshot)
+
+
+def _append_base(snapshot: Snapshot, unit: NDArray[np.float64], codes: NDArray[np.float64]) -> None:
+    """Write the last base points of the snapshot's n."""
+    for key, points in ((UNIT, unit), (CODES, codes)):
+        _resize(snapshot, key, (2, snapshot.n, points.shape[2]))
+        snapshot.write(key, (slice(None), slice(snapshot.n - points.shape[1], None)), points)
+
+
+def write_labels(snapshot: Snapshot) -> None:
+    design = snapshot.design
+    labels = coordinates(design.arms, snapshot.n, subsets=design.subsets)
+    labels = {"arm": labels["arm"], "sample": labels["sample"][1], "subset": labels["subset"][1]}
+    for key, values in labels.items():
+        _resize(snapshot, key, values.shape)
+        snapshot.write(key, (slice(None),), values)
+    with snapshot.location.access("write"):
+        snapshot.array("sample").attrs.update(sampler=design.sampler, seed=design.seed)
+
+
+def _write_coordinate(location: Location, key: str, coordinate: Coordinate) -> None:
+    values, attrs = coordinate.values, dict(coordinate.attrs)
+    if units := _TIME_UNITS.get(values.dtype.kind):
+        values, attrs = values.view("int64"), attrs | {"units": units, "dtype": str(values.dtype)}
+    dtype, fill = (str, "") if values.dtype.kind == "U" else (values.dtype, None)
+    array = _create(location, key, coordinate.dims, values.shape, values.shape, dtype, fill, attrs)
+    with location.access("write"):
+        array[...] = values.astype(object) if dtype is str else values
+
+
+def now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+
+
+def _conformed(snapshot: Snapshot) -> Snapshot:
+    """Give every array the manifest's size. Labels grow first and shrink last, as `tidy` needs."""
+    growing = snapshot.array("arm").shape + snapshot.array("sample").shape < snapshot.shape
+    if growing:
+        write_labels(snapshot)
+    if layout := snapshot.layout:
+        for key in (STATUS, DURATION, REASON, *(layout.keys[name] for name in layout.outputs)):
+            _resize(snapshot, key, snapshot.shape + snapshot.array(key).shape[2:])
+    if not growing:
+        write_labels(snapshot)
+    return snapshot
+
+
+def _resize(snapshot: Snapshot, key: str, shape: tuple[int, ...]) -> None:
+    array = snapshot.array(key)
+    if array.shape != shape:
+        with snapshot.location.access("write"):
+            array.resize(shape)
+
+
+def _create(
+    location: Location,
+    key: str,
+    dims: Sequence[str],
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    dtype: Any,
+    fill: Any,
+    attrs: Mapping[str, Any] | None = None,
+    *,
+    compress: bool = False,
+) -> Any:
+    # Simulated floats hardly compress, and reading them raw is several times faster.
+    with location.access("write"):
+        return zarr.create_array(
+            location.store,
+            name=key,
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype,
+            fill_value=fill,
+            compressors=[ZstdCodec(), Crc32cCodec()] if compress else [Crc32cCodec()],
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=dims,
+            attributes=dict(attrs or {}),
+            config={"write_empty_chunks": True},
+            overwrite=True,
+            zarr_format=3,
+        )

@@ -1,0 +1,56 @@
+"""Hand a store's outputs, with what only the study knows, to the analysis and the figures."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from sobol_dask import analysis, plotting
+from sobol_dask.errors import SobolDaskWarning
+from sobol_dask.result import Result
+from sobol_dask.store import Snapshot, datasets, runs
+from sobol_dask.store.snapshot import UNIT
+from sobol_dask.study import tables
+
+Outputs = xr.Dataset | xr.DataArray | None
+
+
+def analyze(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -> Result:
+    outputs = datasets.outputs(snapshot) if outputs is None else outputs
+    if options.get("estimator") != "surrogate":
+        return analysis.analyze(outputs, **options)
+    return analysis.analyze_with_design(outputs, snapshot.design, snapshot.base(UNIT), **options)
+
+
+def convergence(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -> xr.Dataset:
+    outputs = datasets.outputs(snapshot) if outputs is None else outputs
+    unit = snapshot.base(UNIT) if options.get("estimator") == "surrogate" else None
+    return analysis.convergence(outputs, design=snapshot.design, unit=unit, **options)
+
+
+def plot_failures(snapshot: Snapshot, ax: Any) -> Any:
+    status = xr.DataArray(runs.status_with_pilots(snapshot), dims=("arm", "sample"))
+    return plotting.plot_failures(datasets.samples(snapshot), status, ax=ax)
+
+
+def report(snapshot: Snapshot, path: str | os.PathLike[str], options: dict[str, Any]) -> None:
+    from sobol_dask.plotting.report import check_target, write_report
+
+    check_target(path)
+    outputs = datasets.outputs(snapshot)
+    result = analyze(snapshot, outputs, options)
+    with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):  # Given just now.
+        steps = convergence(snapshot, outputs, options)
+    write_report(
+        result,
+        path,
+        title=Path(snapshot.location.url).name.removesuffix(".zarr"),
+        provenance=tables.provenance(snapshot),
+        inputs=tables.inputs(snapshot.design),
+        failures=tables.failures(snapshot),
+        samples=datasets.samples(snapshot),
+        status=outputs["status"],
+        convergence=steps,
+    )

@@ -1,0 +1,303 @@
+"""`Study`: a handle on a store, whose methods hand the work to the parts below."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from sobol_dask.design import Input
+from sobol_dask.evaluation.driver import evaluate
+from sobol_dask.evaluation.options import RunOptions
+from sobol_dask.interop import write_pending
+from sobol_dask.store import Claim, Location, Snapshot, datasets, verification
+from sobol_dask.study import analysing, defining, external, planning, precision, replaying, tables
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from distributed import Client
+
+    from sobol_dask.models.parcel import Model
+    from sobol_dask.result import Result
+
+StorePath = str | os.PathLike[str]
+
+
+class Study:
+    """A design and its runs, kept in a zarr store. Get one from `create` or `open`.
+
+    The store is the only state, so every method sees what other processes have done.
+
+    Examples
+    --------
+    >>> import sobol_dask as sd
+    >>> from scipy import stats
+    >>> inputs = {"a": stats.uniform(0, 1), "b": stats.norm(0, 1)}
+    >>> study = sd.Study.create("example.zarr", inputs, n=256, seed=0)
+    >>> study.run(lambda a, b: [a, a + b], coords={"time": [0.0, 1.0]})
+    1,024 done, 0 failed, 0 pending
+    >>> study.analyze().per_coordinate["y"].first_order.dims
+    ('input', 'time')
+    """
+
+    def __init__(self, location: Location, inputs: Iterable[Input] = ()) -> None:
+        self._location = location
+        # A distribution that SciPy cannot rebuild by name is needed alive to draw more samples.
+        self._live = {item.name: item for item in inputs}
+
+    @classmethod
+    def create(
+        cls,
+        store: StorePath,
+        inputs: Any,
+        n: int,
+        *,
+        seed: int | None = None,
+        sampler: str = "sobol",
+        groups: Mapping[str, Iterable[str]] | None = None,
+        subsets: Iterable[Iterable[str]] | None = None,
+        second_order: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Study:
+        """Create a study, or resume the stored one if it has this definition. Nothing is run.
+
+        Parameters
+        ----------
+        store : path or URL
+            A new or empty folder, or an ``s3://`` URL. It is never overwritten.
+        inputs : dict
+            For each name a SciPy distribution, a list of categories, a `Choice`, a `Seed` or a
+            constant. Or a SALib problem, or the path of a SALib parameter file.
+        n : int
+            Base samples, best a power of two. The study makes ``n × arms`` runs.
+        seed : int, optional
+            By default one is drawn and stored, and a resumed study keeps its own.
+        sampler : {"sobol", "random"}
+            A scrambled Sobol' sequence, or independent samples.
+        groups : dict, optional
+            Inputs that share one index, and one arm, in place of their own.
+        subsets : list of tuples, optional
+            Further sets that get a closed and a total index, at one arm each.
+        second_order : bool
+            Add the arms for the interaction of every pair, which nearly doubles the runs.
+        storage_options : dict, optional
+            Passed to fsspec for a URL. They go to the workers, and never into the store.
+        """
+        location = Location.of(store, storage_options)
+        arms = {"groups": groups, "subsets": subsets, "second_order": second_order}
+        return cls(
+            location, defining.create(location, inputs, n, seed=seed, sampler=sampler, **arms)
+        )
+
+    @classmethod
+    def open(cls, store: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> Study:
+        """Open a stored study. This runs no code from the store and changes nothing."""
+        return cls(Snapshot.open(Location.of(store, storage_options)).location)
+
+    @staticmethod
+    def exists(store: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> bool:
+        """Tell whether there is a study at this path or URL."""
+        return Snapshot.find(Location.of(store, storage_options)) is not None
+
+    def run(
+        self,
+        model: Model,
+        *,
+        vectorized: bool = False,
+        coords: Mapping[str, Any] | None = None,
+        client: Client | None = None,
+        timeout: float | None = None,
+        retries: int = 0,
+        retry_failed: bool = False,
+        progress: bool = True,
+        cores: int | None = None,
+        memory: int | str | None = None,
+        interpolate: bool = False,
+        allow_model_change: bool = False,
+        stop_early: bool = True,
+        workdir: StorePath | None = None,
+    ) -> tables.Status:
+        """Make the runs that are missing. A run that fails is recorded, and does not raise.
+
+        Parameters
+        ----------
+        model : callable
+            Takes the inputs as keyword arguments. Returns a number, an array, a pandas or xarray
+            object, or a dict of those. It runs in a child process of each worker.
+        vectorized : bool
+            The model takes 1-D arrays, and returns the runs along the first axis.
+        coords : dict, optional
+            Labels for the output's dimensions: ``{"time": t}`` or ``{"time": (t, {"units": "s"})}``.
+        client : distributed.Client, optional
+            By default the active client, or else local worker processes.
+        timeout : float, optional
+            Seconds after which a run is killed and fails.
+        retries : int
+            Further attempts at a run that fails.
+        retry_failed : bool
+            Also make the runs that failed in earlier calls.
+        progress : bool
+            Show runs done, runs failed and time left.
+        cores : int, optional
+            Cores for each run; by default a `Command`'s own, or 1.
+        memory : int or str, optional
+            A run that uses more, such as ``"4 GB"``, is killed and fails.
+        interpolate : bool
+            Map a run's own coordinates linearly onto `coords`, or else onto the pilot's.
+        allow_model_change : bool
+            Go on although the model differs from the one that made the stored runs.
+        stop_early : bool
+            Raise `ModelError` when 95% of the first runs fail.
+        workdir : path, optional
+            Where a `Command` gets its folders; by default ``<store>.runs``.
+        """
+        options = {k: v for k, v in locals().items() if k not in ("self", "model")}
+        codes = evaluate(self._location, model, RunOptions(**options))
+        return tables.status(self._snapshot(), codes)
+
+    def run_until(
+        self, model: Model, *, half_width: float, max_runs: int, **options: Any
+    ) -> Result:
+        """Run, and double `n`, until every generalized interval is at most ±`half_width`.
+
+        The study never grows beyond `max_runs` in all. The result's ``attrs["stopped"]`` is
+        ``"precision"`` or ``"budget"``. Other keywords go to `run` and `analyze`.
+        """
+        return precision.run_until(self, model, half_width, max_runs, options)
+
+    def plan(self, model: Model | None = None, **options: Any) -> planning.Plan:
+        """Show the inputs' ranges and count the runs; with a model, also estimate the cost.
+
+        The estimate comes from a few pilot runs, which are kept. Keywords are those of `run`.
+        """
+        settings = RunOptions(**options)
+        if model is not None:
+            evaluate(self._location, model, settings, pilot_only=True)
+        return planning.plan(self._snapshot(), settings.cores_for(model))
+
+    def extend(
+        self,
+        n: int | None = None,
+        *,
+        subsets: Iterable[Iterable[str]] | None = None,
+        second_order: bool | None = None,
+    ) -> None:
+        """Add samples up to `n`, or arms. Every run is kept, and `run` makes the new ones."""
+        defining.extend(self._location, self._live, n, subsets, second_order)
+
+    def analyze(self, outputs: xr.Dataset | xr.DataArray | None = None, **options: Any) -> Result:
+        """Estimate the indices of the outputs, or of an xarray expression of them.
+
+        Keywords are those of `sobol_dask.analyze`, and ``estimator="surrogate"`` works here.
+        """
+        return analysing.analyze(self._snapshot(), outputs, options)
+
+    def convergence(
+        self, outputs: xr.Dataset | xr.DataArray | None = None, **options: Any
+    ) -> xr.Dataset:
+        """Tabulate the generalized indices and their intervals against `n`, with no new runs."""
+        return analysing.convergence(self._snapshot(), outputs, options)
+
+    def report(self, path: StorePath, **options: Any) -> None:
+        """Write one self-contained HTML page. Keywords are those of `analyze`."""
+        analysing.report(self._snapshot(), path, options)
+
+    def status(self) -> tables.Status:
+        """Count the runs that are `done`, `failed` and `pending`, and the failures' `reasons`."""
+        return tables.status(self._snapshot())
+
+    def failures(self) -> pd.DataFrame:
+        """List the failed runs by id, with the reason, detail, duration and inputs of each."""
+        return tables.failures(self._snapshot())
+
+    def plot_failures(self, *, ax: Any = None) -> Any:
+        """Draw where in each input's range the runs fail, and return the array of axes."""
+        return analysing.plot_failures(self._snapshot(), ax)
+
+    def replay(
+        self, model: Model, run: str, *, vectorized: bool = False, interpolate: bool = False
+    ) -> Any:
+        """Call the model here with one run's inputs, and return its output. Nothing is stored."""
+        return replaying.replay(self._snapshot(), model, run, vectorized, interpolate)
+
+    def verify(self, *, requeue: bool = False) -> list[verification.Damage]:
+        """Read the whole store and list its damaged chunks; `requeue` makes their runs pending."""
+        if not requeue:
+            return verification.verify(self._snapshot(), requeue=False)
+        with Claim(self._location):
+            return verification.verify(self._snapshot(), requeue=True)
+
+    def pending(self) -> pd.DataFrame:
+        """List the inputs of the runs that are still to make, by run id."""
+        return tables.pending(self._snapshot())
+
+    def export_pending(self, path: StorePath) -> None:
+        """Write `pending` as CSV, for runs to be made elsewhere."""
+        write_pending(self.pending(), path)
+
+    def ingest(
+        self, results: Any, *, coords: Mapping[str, Any] | None = None, interpolate: bool = False
+    ) -> tables.Status:
+        """Store runs that were made elsewhere, in any order and any number of batches.
+
+        `results` is a table, or its path, with a column ``run``; or a dict from id to output. A
+        batch with an unknown id or a conflicting duplicate is refused, and changes nothing.
+        """
+        external.ingest(self._location, results, coords, interpolate)
+        return self.status()
+
+    @property
+    def samples(self) -> xr.Dataset:
+        """The inputs of every run: dimensions (arm, sample), and a variable for each input."""
+        return datasets.samples(self._snapshot())
+
+    @property
+    def outputs(self) -> xr.Dataset:
+        """The outputs, lazily: dimensions (arm, sample, ...), with each run's `status`.
+
+        The status is 0 for pending, 1 for done and 2 for failed. A run that is not done is NaN.
+        """
+        return datasets.outputs(self._snapshot())
+
+    @property
+    def inputs(self) -> pd.DataFrame:
+        """Each input's distribution, with the ends of its real range."""
+        return tables.inputs(self._snapshot().design)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """When, how and with which models the study was made."""
+        return tables.provenance(self._snapshot())
+
+    @property
+    def n(self) -> int:
+        """The number of base samples."""
+        return self._snapshot().n
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        """The arms' labels."""
+        return self._snapshot().design.arms
+
+    @property
+    def seed(self) -> int:
+        """The seed of the base samples."""
+        return self._snapshot().design.seed
+
+    @property
+    def store(self) -> str:
+        """The store's absolute path or URL."""
+        return self._location.url
+
+    def __repr__(self) -> str:
+        snapshot = self._snapshot()
+        inputs = [(name, text) for name, text, _ in tables.input_rows(snapshot.design)]
+        return f"Study\n{tables.aligned(tables.summary(snapshot))}\n\n{tables.aligned(inputs)}"
+
+    def _repr_html_(self) -> str:
+        snapshot = self._snapshot()
+        return tables.as_html(snapshot.design, tables.summary(snapshot), "Study")
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot.open(self._location)

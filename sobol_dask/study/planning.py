@@ -1,0 +1,65 @@
+"""What a study will cost, before its budget is spent."""
+
+from dataclasses import dataclass, field
+
+from dask.utils import format_bytes
+
+from sobol_dask.design import Design
+from sobol_dask.store import Snapshot
+from sobol_dask.study import tables
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The last four figures come from the pilot, and are None without one."""
+
+    _design: Design = field(repr=False)
+    n: int
+    runs: int
+    pending: int
+    seconds_per_run: float | None = None
+    core_hours: float | None = None  # For the pending runs.
+    store_bytes: int | None = None
+    store_files: int | None = None
+
+    def __repr__(self) -> str:
+        inputs = [("input", "distribution", "range"), *tables.input_rows(self._design)]
+        return f"{tables.aligned(inputs)}\n\n{tables.aligned(self._facts())}"
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self._design, self._facts(), "Plan")
+
+    def _facts(self) -> list[tuple[str, str]]:
+        arms = len(self._design.arms)
+        facts = [
+            ("runs", f"{self.runs:,} ({self.n:,} samples × {arms} arms), {self.pending:,} to make")
+        ]
+        if self.seconds_per_run is not None:
+            facts.append(("one run", f"{self.seconds_per_run:.2g} s in the pilot"))
+            facts.append(("cost", f"{self.core_hours:,.3g} core-hours"))
+        if self.store_bytes is not None:
+            facts.append(
+                ("store", f"{format_bytes(self.store_bytes)} in {self.store_files:,} files")
+            )
+        if self._design.sampler == "sobol" and self.n & (self.n - 1):
+            facts.append(("note", "Sobol' points are most accurate when n is a power of two"))
+        return facts
+
+
+def plan(snapshot: Snapshot, cores: int) -> Plan:
+    status, layout = tables.status(snapshot), snapshot.layout
+    if layout is None:
+        return Plan(snapshot.design, snapshot.n, status.total, status.pending)
+    nbytes, files = layout.footprint(snapshot.n, len(snapshot.design.arms))
+    fixed_bytes, fixed_files = snapshot.overhead()
+    seconds = layout.seconds or None  # Runs made elsewhere were not timed.
+    return Plan(
+        snapshot.design,
+        snapshot.n,
+        status.total,
+        status.pending,
+        seconds,
+        seconds and seconds * cores * status.pending / 3600,
+        nbytes + fixed_bytes,
+        files + fixed_files,
+    )

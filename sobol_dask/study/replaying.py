@@ -1,0 +1,43 @@
+"""Make one run again in this process, where a debugger can follow it."""
+
+import warnings
+from typing import Any
+
+from sobol_dask.design import parse_run_id, run_id
+from sobol_dask.errors import DefinitionError, ModelError, SobolDaskWarning
+from sobol_dask.evaluation.driver import check_model
+from sobol_dask.models.attempt import RunFailure
+from sobol_dask.models.outputs import as_batch, as_fields, check_finite
+from sobol_dask.models.parcel import Model
+from sobol_dask.store import Snapshot
+from sobol_dask.store.snapshot import CODES
+
+
+def replay(snapshot: Snapshot, model: Model, run: str, vectorized: bool, interpolate: bool) -> Any:
+    arms, n = snapshot.shape
+    arm, sample = parse_run_id(run) or (arms, n)
+    if arm >= arms or sample >= n:
+        raise DefinitionError(
+            f"There is no run {run!r}. The ids go from s0a0 to {run_id(arms - 1, n - 1)}, and "
+            "study.failures() lists those that failed."
+        )
+    check_model(model, snapshot.design)
+    columns = snapshot.design.values(snapshot.base(CODES, slice(sample, sample + 1)), arm)
+    try:
+        output = model(**columns if vectorized else {k: v.tolist()[0] for k, v in columns.items()})
+    except RunFailure as failure:
+        raise ModelError(f"Run {run} failed: {failure}") from None
+    try:
+        if vectorized:
+            fields = {name: item.row(0) for name, item in as_batch(output, 1).items()}
+        else:
+            fields = as_fields(output)
+        for name, item in fields.items():
+            check_finite(name, item.values)
+        if snapshot.layout:
+            snapshot.schema.conform(fields, interpolate)
+    except RunFailure as failure:
+        warnings.warn(
+            f"Run {run} fails the study's check: {failure}", SobolDaskWarning, stacklevel=3
+        )
+    return output

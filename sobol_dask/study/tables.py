@@ -1,0 +1,144 @@
+"""A study's state, as counts and tables."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sobol_dask.design import DONE, FAILED, PENDING, Design, run_id
+from sobol_dask.result import html
+from sobol_dask.store import Snapshot, runs
+from sobol_dask.store.claim import live_driver
+from sobol_dask.store.snapshot import CODES, FORMAT
+
+_FRACTION = re.compile(r"(?<![\w.])-?\d+(?:\.\d+(?:[eE][-+]?\d+)?|[eE][-+]?\d+)")
+
+
+@dataclass(frozen=True)
+class Status:
+    """Counts of runs. `reasons` counts failures, commonest first; `driver` is who is running."""
+
+    done: int
+    failed: int
+    pending: int
+    reasons: Mapping[str, int] = field(default_factory=dict)
+    driver: str | None = None
+
+    @property
+    def total(self) -> int:
+        return self.done + self.failed + self.pending
+
+    def __repr__(self) -> str:
+        lines = [f"{self.done:,} done, {self.failed:,} failed, {self.pending:,} pending"]
+        if self.driver:
+            lines[0] += f"; being run by {self.driver}"
+        return "\n".join(lines + [f"{count:>8,}  {why}" for why, count in self._commonest()])
+
+    def _commonest(self) -> list[tuple[str, int]]:
+        reasons = list(self.reasons.items())
+        rest = sum(count for _, count in reasons[10:])
+        return reasons[:10] + [("other reasons", rest)] * bool(rest)
+
+
+def status(snapshot: Snapshot, codes: NDArray[np.int8] | None = None) -> Status:
+    codes = runs.status_with_pilots(snapshot) if codes is None else codes
+    done, failed, pending = (int((codes == code).sum()) for code in (DONE, FAILED, PENDING))
+    reasons = _grouped([run.reason for run in runs.failed_runs(snapshot)]) if failed else {}
+    return Status(done, failed, pending, reasons, live_driver(snapshot.location))
+
+
+def inputs(design: Design) -> pd.DataFrame:
+    rows = [(item.describe(), *item.bounds) for item in design.inputs]
+    index = pd.Index([item.name for item in design.inputs], name="input")
+    return pd.DataFrame(rows, index=index, columns=["distribution", "low", "high"])
+
+
+def arguments(snapshot: Snapshot, arms: Any, samples: Any) -> pd.DataFrame:
+    """Tabulate the inputs of some runs, by run id."""
+    arms, samples = np.asarray(arms, dtype=int), np.asarray(samples, dtype=int)
+    ids = pd.Index(list(map(run_id, arms.tolist(), samples.tolist())), name="run", dtype=object)
+    values = snapshot.design.values(snapshot.base(CODES)[:, samples], arms)
+    columns = {name: pd.Series(column, ids, column.dtype) for name, column in values.items()}
+    return pd.DataFrame(columns)
+
+
+def pending(snapshot: Snapshot) -> pd.DataFrame:
+    samples, arms = np.nonzero((runs.status_with_pilots(snapshot) == PENDING).T)
+    return arguments(snapshot, arms, samples)
+
+
+def failures(snapshot: Snapshot) -> pd.DataFrame:
+    failed = runs.failed_runs(snapshot)
+    values = arguments(snapshot, [run.arm for run in failed], [run.sample for run in failed])
+    rows = [(snapshot.design.arms[r.arm], r.sample, r.reason, r.detail, r.seconds) for r in failed]
+    about = pd.DataFrame(rows, values.index, ["arm", "sample", "reason", "detail", "duration"])
+    # An input may well be called `duration`.
+    return about.join(values, rsuffix=" (input)")
+
+
+def provenance(snapshot: Snapshot) -> dict[str, Any]:
+    design, history = snapshot.design, snapshot.history
+    return {
+        "store": snapshot.location.url,
+        "format": FORMAT,
+        "created": history["created"],
+        "created_with": f"sobol-dask {history['version']}",
+        "sampler": design.sampler,
+        "seed": design.seed,
+        "n": snapshot.n,
+        "arms": list(design.arms),
+        "groups": {name: list(members) for name, members in design.groups.items()},
+        "models": [f"{model['name']}, from {model['since']}" for model in history["models"]],
+        "runs_made_elsewhere": history.get("ingested", 0),
+    }
+
+
+def summary(snapshot: Snapshot) -> list[tuple[str, str]]:
+    design = snapshot.design
+    outputs = snapshot.layout.outputs if snapshot.layout else {}
+    shapes = [
+        f"{name} ({', '.join(f'{d}: {s}' for d, s in zip(o.dims, o.shape, strict=True))})"
+        for name, o in outputs.items()
+    ]
+    return [
+        ("store", snapshot.location.url),
+        (
+            "design",
+            f"n = {snapshot.n:,}, {len(design.arms)} arms, {design.sampler}, seed {design.seed}",
+        ),
+        ("runs", repr(status(snapshot)).partition("\n")[0]),
+        ("outputs", ", ".join(shapes).replace(" ()", "") or "none yet"),
+    ]
+
+
+def input_rows(design: Design) -> list[tuple[str, str, str]]:
+    def span(low: float, high: float) -> str:
+        return f"{low:.10g} to {high:.10g}" if low < high else ""
+
+    return [(item.name, item.describe(), span(*item.bounds)) for item in design.inputs]
+
+
+def aligned(rows: list[Any]) -> str:
+    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def as_html(design: Design, facts: list[tuple[str, str]], caption: str) -> str:
+    header = "input", "distribution", "range"
+    return html.table(facts, caption=caption) + html.table(input_rows(design), header)
+
+
+def _grouped(reasons: list[str]) -> dict[str, int]:
+    """Count reasons, taking as one those that differ only in their decimal numbers."""
+    kinds: dict[str, Counter[str]] = {}
+    for reason in reasons:
+        kinds.setdefault(_FRACTION.sub("…", reason), Counter())[reason] += 1
+    counts = {
+        kind if len(same) > 1 else next(iter(same)): same.total() for kind, same in kinds.items()
+    }
+    return dict(Counter(counts).most_common())
