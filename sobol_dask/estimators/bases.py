@@ -4,8 +4,10 @@ A basis is an array (m, k) of m functions on k grid points, with Σ_j w_j φ_l(j
 The coefficients of an output y are then ``(basis * w) @ y``.
 """
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from sobol_dask.errors import DefinitionError
 
@@ -16,6 +18,44 @@ NAMED = ("fourier", "cosine", "legendre")
 MAX_ENTRIES = 100_000_000
 #: A function with less than this share of its norm outside the earlier ones depends on them.
 _DEPENDENT = 1e-9
+
+
+def as_points(labels: NDArray[Any]) -> Array:
+    """Place a coordinate on a line: times in seconds, and other labels one apart."""
+    if labels.dtype.kind in "mM":
+        return (labels - labels[0]) / np.timedelta64(1, "s")
+    return (labels if labels.dtype.kind in "iuf" else np.arange(labels.size)).astype(np.float64)
+
+
+def as_rows(values: Any, shape: tuple[int, ...], what: str) -> Array:
+    """Check that these are one or more real functions on a grid of this shape."""
+    try:
+        rows = np.asarray(values).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise DefinitionError(
+            f"The {what} must be an array of real numbers, not a {type(values).__name__}."
+        ) from None
+    if shape not in (rows.shape, rows.shape[1:]):
+        raise DefinitionError(
+            f"The shape of the {what} is {rows.shape}, but the grid's is {shape}. Put the grid "
+            "last, with one row for each function."
+        )
+    return rows
+
+
+def build(basis: str | Array, grid: Array, weights: Array, m: int) -> Array:
+    """The first m functions of a named family, or of those given, as an orthonormal basis."""
+    if isinstance(basis, str):
+        if basis not in NAMED:
+            raise DefinitionError(
+                f"basis={basis!r} is not known here. Choose from {', '.join(map(repr, NAMED))}, "
+                "or give an array of functions. sd.project also computes 'pca' from stored outputs."
+            )
+        return named_basis(basis, grid, weights, m)
+    functions = basis.reshape(-1, weights.size)
+    if not 1 <= m <= len(functions):
+        raise DefinitionError(f"m={m} is not between 1 and {len(functions)}, the functions given.")
+    return own_basis(functions[:m], weights)
 
 
 def most_terms(weights: Array) -> int:
@@ -124,6 +164,18 @@ def _unit_positions(grid: Array, weights: Array) -> Array:
     if not np.allclose(weights[order] / weights.sum(), trapezoid / (high - low), atol=0):
         low, high = low - steps[0] / 2, high + steps[-1] / 2
     return (grid - low) / (high - low)
+
+
+def rounding(scaled: Array, dtype: DTypeLike) -> Array:
+    """How large rounding alone can make a coefficient of outputs (..., k), given as √w·y.
+
+    The rounding of each value averages out over the grid. That of the sums, and of a long
+    calculation in doubles, need not.
+    """
+    stored = float(np.finfo(dtype).eps) if np.dtype(dtype).kind == "f" else 0.0
+    peak = np.abs(scaled).max(axis=-1, keepdims=True)
+    norm = np.linalg.norm(scaled, axis=-1, keepdims=True)
+    return 2 * stored * peak + 256 * np.finfo(np.float64).eps * norm
 
 
 def terms_for_share(shares: Array, target: float) -> int | None:

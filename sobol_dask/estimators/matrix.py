@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+
+from sobol_dask.estimators.coordinates import is_constant
 
 Array = NDArray[np.float64]
 
@@ -48,20 +50,21 @@ class Pair:
         covariance, closed = np.split(sums[:-1] / n, 2) - np.outer(mean, mean)
         return cls(mean, covariance, closed)
 
-    def rank(self, noise: Array) -> int:
-        """Count the directions that vary by more than rounding, whose variance is `noise` (k,).
+    def rank(self, centre: Array, dtype: DTypeLike) -> int:
+        """Count the directions that vary by more than the rounding of values near `centre`.
 
         Coordinates are scaled to unit variance first, since their units have no bearing on T.
         """
-        variance = np.diag(self.covariance)
-        varies = variance > noise
+        mean, variance = centre + self.mean, np.maximum(np.diag(self.covariance), 0)
+        varies = ~is_constant(mean, variance, dtype)
         if not varies.any():
             return 0
         scale = np.sqrt(variance[varies])
         correlation = self.covariance[np.ix_(varies, varies)] / np.outer(scale, scale)
         values, vectors = np.linalg.eigh(correlation)
-        floor = (noise[varies] / variance[varies]) @ vectors**2
-        return int(np.sum(values > np.maximum(floor, _SINGULAR * values[-1])))
+        sizes = np.sqrt((mean[varies] / scale) ** 2 @ vectors**2)
+        rounded = is_constant(sizes, np.abs(values), dtype)
+        return int(np.sum(~rounded & (values > _SINGULAR * values[-1])))
 
     def whiten(self) -> "Whitened":
         scale = np.sqrt(np.diag(self.covariance))

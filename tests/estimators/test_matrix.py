@@ -39,6 +39,6 @@ def test_the_bias_term_predicts_the_bias():
 
 def test_rank_ignores_units_and_counts_neither_copies_nor_rounding():
     y = draw(np.random.default_rng(2), 100, np.full(3, 0.5)) * [1e-9, 1, 1e9]
-    assert pair_of(y).rank(np.zeros(3)) == 3
-    assert pair_of(y).rank(np.array([1e-16, 0, 0])) == 2
-    assert pair_of(y[..., [0, 1, 1]]).rank(np.zeros(3)) == 2
+    assert pair_of(y).rank(np.zeros(3), np.float64) == 3
+    assert pair_of(y).rank(np.array([1.0, 0, 0]), np.float32) == 2
+    assert pair_of(y[..., [0, 1, 1]]).rank(np.zeros(3), np.float64) == 2

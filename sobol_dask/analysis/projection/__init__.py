@@ -1,5 +1,6 @@
 """Functional outputs: coefficients on a basis, and the share of variance that they keep."""
 
+from sobol_dask.analysis.projection.api import project
 from sobol_dask.analysis.projection.share import split_residuals
 
-__all__ = ["split_residuals"]
+__all__ = ["project", "split_residuals"]
