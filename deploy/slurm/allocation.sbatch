@@ -28,7 +28,10 @@ connection=(--scheduler-file "$private/scheduler.json" --tls-ca-file "$private/c
     --tls-cert "$private/cert.pem" --tls-key "$private/key.pem")
 export DASK_LOGGING__DISTRIBUTED=warning
 
-dask scheduler "${connection[@]}" --protocol tls --interface "$interface" --port 0 \
+# `dask scheduler` does not take --interface together with TLS.
+host=$(python -c 'import sys, distributed.utils as u; print(u.get_ip_interface(sys.argv[1]))' \
+    "$interface")
+dask scheduler "${connection[@]}" --protocol tls --host "$host" --port 0 \
     --dashboard-address 127.0.0.1:8787 &
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
     dask worker "${connection[@]}" --protocol tls --interface "$interface" \

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import ssl
 import time
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from distributed import Client, Security
+from distributed.utils import silence_logging_cmgr
 
 from sobol_dask.errors import ClusterError
 
@@ -44,16 +46,20 @@ def existing_client(
     if "://" not in address:
         address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
     _check_protocol(address, security)
+    # dask logs a lost connection with tracebacks, before the caller says it in a line.
+    with silence_logging_cmgr(logging.CRITICAL), _connect(address, security, patience) as client:
+        yield client
+
+
+def _connect(address: str, security: Security, patience: float) -> Client:
     try:
-        client = Client(address, security=security, timeout=patience, set_as_default=False)
+        return Client(address, security=security, timeout=patience, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ClusterError(
             f"Cannot connect to the scheduler at {address}: {error.__cause__ or error}. Check "
             "the address, that the scheduler runs, and that both sides use the same TLS "
             "authority or neither uses TLS."
         ) from error
-    with client:
-        yield client
 
 
 def _read_address(file: Path, patience: float) -> str:

@@ -95,8 +95,10 @@ def build_input(entry: object) -> object:
         return _build_choice(entry)
     if isinstance(entry, float) and not math.isfinite(entry):
         raise Mistake(f"a constant must be finite, not {entry}.")
-    if not isinstance(entry, dict):
+    if isinstance(entry, str | int | float):
         return entry
+    if not isinstance(entry, dict):
+        raise Mistake("a constant must be a number or a string. Put a date or a time in quotes.")
     parameters: dict[str, Any] = by_keyword(entry)
     name = parameters.pop("distribution", None)
     if not isinstance(name, str):

@@ -10,6 +10,7 @@ from sobol_dask.cli.studyfile.schema import ModelTable, StudyTable
 from sobol_dask.design import Design
 from sobol_dask.evaluation.driver import check_model
 from sobol_dask.models.command import Command
+from sobol_dask.models.projected import Projected
 
 
 def build_model(table: StudyTable, design: Design, folder: Path) -> tuple[Any, dict[str, Any]]:
@@ -26,8 +27,6 @@ def build_model(table: StudyTable, design: Design, folder: Path) -> tuple[Any, d
     coords = coordinates(table)
     options = table.run.given() | {"vectorized": table.model.vectorized}
     if projection := table.projection:
-        from sobol_dask.models.projected import Projected
-
         if projection.dim not in coords:
             advice = f"Give its grid under [coords], as {projection.dim} = {{ start = ... }}."
             raise Mistake(f"names no coordinate. {advice}", "projection", "dim")
@@ -35,11 +34,12 @@ def build_model(table: StudyTable, design: Design, folder: Path) -> tuple[Any, d
             model = Projected(
                 model,
                 projection.basis,
-                coords={projection.dim: coords.pop(projection.dim)},
+                coords=coords,
+                dim=projection.dim,
                 m=projection.m,
                 interpolate=options.pop("interpolate", False),
-                vectorized=table.model.vectorized,
             )
+        return model, options
     return model, options | {"coords": coords or None}
 
 
