@@ -24,6 +24,7 @@ from sobol_dask.estimators.terms import Floats
 from sobol_dask.result import Result
 
 PILOT_VALUES = 2**24
+FEWEST_PILOT_SAMPLES = 64
 SUMS_VALUES = 2**23
 # Rounding noise at constant coordinates is left in the generalized terms below this share.
 _NEGLIGIBLE_NOISE = 1e-12
@@ -61,19 +62,17 @@ def reduce(prepared: Prepared) -> Result:
     runs, options = prepared.runs, prepared.options
     estimator = formulas.estimator(options.estimator, runs.layout, runs.sampler)
     assembly = Assembly(prepared, estimator.method)
-    plans = _plans(prepared, estimator)
+    planned = plans(prepared, estimator)
     summaries, delivered = prepared.scheduler.compute(
         [
-            [_summary(estimator, plan) for plan in plans],
-            [_per_coordinate(prepared, estimator, plan, assembly) for plan in plans],
+            [summary(estimator, plan) for plan in planned],
+            [_per_coordinate(prepared, estimator, plan, assembly) for plan in planned],
         ]
     )
-    if not all(np.isfinite(summary.terms).all() for summary in summaries):
+    if not all(np.isfinite(one.terms).all() for one in summaries):
         raise NotFinite
-    estimates = [
-        _estimates(prepared, estimator, *both) for both in zip(plans, summaries, strict=True)
-    ]
-    return assembly.result(estimates, delivered)
+    found = [estimates(prepared, estimator, *both) for both in zip(planned, summaries, strict=True)]
+    return assembly.result(found, delivered)
 
 
 def pilot_samples(output: Output) -> int:
@@ -83,14 +82,15 @@ def pilot_samples(output: Output) -> int:
     a power of 2, at which a Sobol' sequence is balanced, and it grows with n.
     """
     arms, n = output.array.shape[:2]
-    wanted = max(PILOT_VALUES // (arms * output.size), n // 16, 16)
+    wanted = max(PILOT_VALUES // (arms * output.size), n // 16, FEWEST_PILOT_SAMPLES)
     return n if wanted >= n else 2 ** int(math.log2(wanted))
 
 
-def _plans(prepared: Prepared, estimator: Estimator) -> list[Plan]:
+def plans(prepared: Prepared, estimator: Estimator, widest: int = tiles.WIDEST) -> list[Plan]:
+    """Cut each output into columns, and set up their sums. The pilot of a large one is read now."""
     outputs, options, scheduler = prepared.outputs, prepared.options, prepared.scheduler
     rows = estimator.layout.arms + estimator.terms + len(estimator.products)
-    widest = min(tiles.WIDEST, max(256, SUMS_VALUES // rows))
+    widest = min(widest, max(256, SUMS_VALUES // rows))
     regular = options.target is not None
     columns = [tiles.columns(output, widest=widest, regular=regular) for output in outputs]
     pilots = [
@@ -98,16 +98,20 @@ def _plans(prepared: Prepared, estimator: Estimator) -> list[Plan]:
         for output, own in zip(outputs, columns, strict=True)
     ]
     if sum(output.array.size for output in outputs if output.lazy) > PILOT_VALUES:
-        # Tiles that waited for the centre would pile up, so the pilot's are read twice instead.
-        pilots = scheduler.persist(pilots)
-    plans = []
+        # A tile must never wait for its centre or its weights, or tiles would pile up in memory.
+        pilots, weights = scheduler.persist([pilots, [[c.weights for c in own] for own in columns]])
+        columns = [
+            [replace(column, weights=ready) for column, ready in zip(*both, strict=True)]
+            for both in zip(columns, weights, strict=True)
+        ]
+    planned = []
     for output, own, centres in zip(outputs, columns, pilots, strict=True):
         detailed = options.per_coordinate is not False or output.weights.unit_variance
-        summed = _sums(estimator, own, centres, detailed)
+        summed = column_sums(estimator, own, centres, detailed)
         if output.weights.unit_variance:
             centres, summed = scheduler.persist([centres, summed])
-        plans.append(Plan(output, own, centres, summed))
-    return plans
+        planned.append(Plan(output, own, centres, summed))
+    return planned
 
 
 def _pilot(column: tiles.Column, n: int) -> Delayed:
@@ -129,9 +133,10 @@ def _add(*parts: Floats) -> Floats:
     return sum(parts[1:], parts[0])
 
 
-def _sums(
+def column_sums(
     estimator: Estimator, columns: list[tiles.Column], pilots: list[Delayed], detailed: bool
 ) -> list[Delayed]:
+    """The `Sums` of each column; `detailed` ones serve for per-coordinate indices."""
     constants = {"estimator": estimator, "per_coordinate": detailed}
     return [
         tree(
@@ -143,7 +148,8 @@ def _sums(
     ]
 
 
-def _summary(estimator: Estimator, plan: Plan) -> Delayed:
+def summary(estimator: Estimator, plan: Plan) -> Delayed:
+    """The `Summary` of a whole output."""
     constants = {"estimator": estimator, "dtype": plan.output.array.dtype}
     parts = [
         task("summarize", _summarize, summed, pilot, column.weights, at=at, **constants)
@@ -219,29 +225,29 @@ def _finalize_column(
     )
 
 
-def _estimates(prepared: Prepared, estimator: Estimator, plan: Plan, summary: Summary) -> Estimates:
-    resample = prepared.options.interval == "bootstrap"
+def estimates(prepared: Prepared, estimator: Estimator, plan: Plan, found: Summary) -> Estimates:
+    """Finish an output's generalized indices. Two rare cases read it again."""
     # A matrix of weights can cancel all that varies, and leave only its own rounding.
-    if not summary.signal or summary.terms[0].mean() < 1e-24 * summary.signal:
+    if not found.signal or found.terms[0].mean() < 1e-24 * found.signal:
         return Estimates.undefined(estimator.layout.indices, prepared.runs.n)
     if plan.output.weights.unit_variance:
-        both = zip(plan.columns, plan.pilots, plan.sums, strict=True)
-        return unit_variance.estimates(prepared, estimator, plan.output, list(both))
-    if summary.noise > _NEGLIGIBLE_NOISE * summary.signal:
-        summary = prepared.scheduler.compute(_summary(estimator, _muted(estimator, plan, summary)))
-    estimates = generalized.finalize(estimator, summary.terms)
-    if resample:
-        return replace(estimates, replicates=bootstrap.replicates(estimator, summary.terms))
-    return estimates
+        columns = list(zip(plan.columns, plan.pilots, plan.sums, strict=True))
+        return unit_variance.estimates(prepared, estimator, plan.output, columns)
+    if found.noise > _NEGLIGIBLE_NOISE * found.signal:
+        found = prepared.scheduler.compute(summary(estimator, _muted(estimator, plan, found)))
+    result = generalized.finalize(estimator, found.terms)
+    if prepared.options.interval == "bootstrap":
+        return replace(result, replicates=bootstrap.replicates(estimator, found.terms))
+    return result
 
 
-def _muted(estimator: Estimator, plan: Plan, summary: Summary) -> Plan:
+def _muted(estimator: Estimator, plan: Plan, found: Summary) -> Plan:
     """The same plan, with no weight on coordinates that hold only rounding noise."""
     columns = list(plan.columns)
-    for at, noisy in summary.noisy.items():
+    for at, noisy in found.noisy.items():
         weights = task("weights", _without, columns[at].weights, noisy)
         columns[at] = replace(columns[at], weights=weights)
-    return replace(plan, columns=columns, sums=_sums(estimator, columns, plan.pilots, False))
+    return replace(plan, columns=columns, sums=column_sums(estimator, columns, plan.pilots, False))
 
 
 def _without(weights: Floats, muted: NDArray[np.bool_]) -> Floats:

@@ -16,7 +16,7 @@ from sobol_dask.estimators.formulas import Estimator
 from sobol_dask.estimators.terms import Floats
 
 # A block of one term: large enough to hide the cost of a call, small enough to stay in the cache.
-BLOCK_VALUES = 16384
+BLOCK_VALUES = 32768
 BLOCK_WIDTH = 1024
 WORKSPACE_VALUES = 2**22
 
