@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.clusters.support import daemon, free_port, wait_for
-from tests.support import need, need_program
+from tests.clusters.support import daemon, free_port
+from tests.support import need, need_program, wait_until
 
 SLURM_CONF = """\
 ClusterName=test
@@ -61,13 +61,13 @@ def slurm():
 
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
         stack.enter_context(daemon([munged, "-F", f"--socket={folder}/munge.socket", *files]))
-        wait_for((folder / "munge.socket").exists)
+        wait_until((folder / "munge.socket").exists)
         stack.enter_context(daemon([slurmctld, "-D"]))
         stack.enter_context(daemon([slurmd, "-D"]))
-        wait_for(lambda: slurm_says("sinfo", "--noheader", "--format=%t") == ["idle"])
+        wait_until(lambda: slurm_says("sinfo", "--noheader", "--format=%t") == ["idle"])
         yield slurm_says
         slurm_says("scancel", "--partition=main")
-        wait_for(lambda: not slurm_says("squeue", "--noheader"))
+        wait_until(lambda: not slurm_says("squeue", "--noheader"))
 
 
 @pytest.fixture

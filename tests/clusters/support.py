@@ -3,7 +3,6 @@
 import socket
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -13,15 +12,6 @@ import psutil
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]
-
-
-def wait_for(condition, seconds=180):
-    """Give the condition's value once it is true. The limit only ends a test that has failed."""
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "the condition never became true"
-        time.sleep(0.1)
-    return value
 
 
 @contextmanager
@@ -42,13 +32,6 @@ def listening(*pids):
     """The addresses on which these processes accept connections."""
     sockets = [s for pid in pids for s in psutil.Process(pid).net_connections("tcp")]
     return {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN}
-
-
-def gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 GATED_MODEL = """

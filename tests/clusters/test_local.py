@@ -9,7 +9,8 @@ from distributed import default_client
 
 from sobol_dask import ClusterError, DefinitionError
 from sobol_dask.clusters import local, local_client
-from tests.clusters.support import gone, listening, wait_for
+from tests.clusters.support import listening
+from tests.support import is_running, wait_until
 
 
 def test_workers_are_on_loopback_replaced_when_killed_and_leave_nothing(monkeypatch):
@@ -24,7 +25,7 @@ def test_workers_are_on_loopback_replaced_when_killed_and_leave_nothing(monkeypa
         second = client.submit(os.getpid, pure=False).result()
         assert second not in (first, os.getpid())
         assert dict(os.environ) == environment
-    assert gone(second)
+    assert not is_running(second)
     with pytest.raises(ValueError, match="No clients"):
         default_client()
 
@@ -67,7 +68,7 @@ def test_workers_outlive_ctrl_c_but_not_the_driver(tmp_path):
             assert int(driver.stdout.readline()) == worker
         finally:
             driver.kill()
-    wait_for(lambda: gone(worker))
+    wait_until(lambda: not is_running(worker))
 
 
 def test_workers_that_cannot_start_give_an_error(tmp_path, monkeypatch):

@@ -1,0 +1,108 @@
+"""Studies on a real SLURM of one node."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+import sobol_dask as sd
+from tests.clusters.support import (
+    assert_complete,
+    calls,
+    daemon,
+    listening,
+    python_m,
+    sobol_dask,
+    write_study,
+)
+from tests.support import ROOT, need_program, wait_until
+
+pytestmark = pytest.mark.slow
+
+CLUSTER = '[cluster]\nkind = "slurm"\nhost = "127.0.0.1"\n'
+
+
+def waiting_jobs(folder):
+    return {file.name.removeprefix("waiting-") for file in folder.glob("waiting-*")}
+
+
+def queued(slurm):
+    return slurm("squeue", "--noheader", "--format=%i", "--states=PENDING,RUNNING")
+
+
+def test_a_study_survives_scancel_of_its_only_worker_again_and_again(slurm, tmp_path):
+    folder = tmp_path / "a study"
+    folder.mkdir()
+    file = write_study(folder, f'[run]\ncores = 2\nmemory = "2GiB"\n{CLUSTER}walltime = "90m"')
+    (folder / "gate").touch()
+    cancelled = set()
+    with daemon(python_m("sobol_dask", "run", file), cwd=folder) as driver:
+        for _ in range(3):
+            (job,) = wait_until(lambda: waiting_jobs(folder) - cancelled)
+            asked = slurm("squeue", "--noheader", f"--job={job}", "--format=%c %m %l")
+            assert asked == ["2", "3G", "1:30:00"]
+            pids = [int(pid) for pid in slurm("scontrol", "listpids", job)[5::5]]
+            assert listening(driver.pid, *filter(psutil.pid_exists, pids)) == {"127.0.0.1"}
+            slurm("scancel", job)
+            cancelled.add(job)
+        wait_until(lambda: waiting_jobs(folder) - cancelled)
+        (folder / "gate").unlink()
+        assert driver.wait(300) == 0
+    assert_complete(sd.Study.open(folder / "study.zarr"))
+    assert len({job for job, _ in calls(folder)}) == 4
+    assert {threads for _, threads in calls(folder)} == {"2"}
+    assert not queued(slurm)
+    assert not list(folder.rglob("*.pem"))
+
+
+def test_sigterm_cancels_the_jobs_that_run_and_those_that_wait(slurm, tmp_path):
+    file = write_study(tmp_path, f"[run]\ncores = 4\n{CLUSTER}jobs = 3")
+    (tmp_path / "gate").touch()
+    with daemon(python_m("sobol_dask", "run", file)) as driver:
+        wait_until(lambda: waiting_jobs(tmp_path) and len(queued(slurm)) == 3)
+        driver.terminate()
+        assert driver.wait(120) == 143
+    assert not queued(slurm)
+
+
+def test_jobs_that_die_at_start_end_the_study_with_their_log(slurm, tmp_path):
+    file = write_study(tmp_path, f'{CLUSTER}setup = ["echo no such module; exit 1"]')
+    done = sobol_dask("run", file)
+    assert done.returncode == 1
+    assert "3 workers in a row ended" in done.stderr
+    assert "no such module" in done.stderr
+    assert sd.Study.open(tmp_path / "study.zarr").status().failed == 0
+
+
+def test_a_job_that_the_queue_refuses_is_reported_in_its_words(slurm, tmp_path):
+    done = sobol_dask("run", write_study(tmp_path, f'{CLUSTER}queue = "absent"'))
+    assert done.returncode == 1
+    assert "invalid partition specified: absent" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "own_job"),
+    [
+        ("driver.sbatch", ["study.toml", "--interface", "lo", "--jobs", "2"], False),
+        ("allocation.sbatch", ["lo", "study.toml"], True),
+    ],
+)
+def test_the_deployment_scripts_finish_a_study(slurm, tmp_path, script, arguments, own_job):
+    need_program("openssl")
+    write_study(tmp_path)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    size = ["--ntasks=2"] if own_job else []
+    submit = ["sbatch", "--parsable", "--output=log", *size, ROOT / "deploy/slurm" / script]
+    job = subprocess.check_output(
+        [*submit, *arguments], cwd=tmp_path, env=os.environ | {"PATH": path}, text=True
+    ).strip()
+    wait_until(lambda: not slurm("squeue", "--noheader"), seconds=400)
+    log = (tmp_path / "log").read_text()
+    assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job), log
+    assert "Sobol indices of y" in log
+    assert_complete(sd.Study.open(tmp_path / "study.zarr"))
+    assert (job in {job for job, _ in calls(tmp_path)}) == own_job
+    assert not list(tmp_path.rglob("*.pem"))
