@@ -1,0 +1,52 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from distributed import Client
+
+import sobol_dask as sd
+from tests.plotting.browser import chromium
+from tests.support import uniforms, wait_until
+
+# Bokeh draws on a canvas, so the names are read from the data behind the page's progress bars.
+PROGRESS_BARS = """
+(window.Bokeh?.documents ?? [])
+    .flatMap(document => [...document.all_models])
+    .filter(model => model.type == "ColumnDataSource" && model.get_column("show-name"))
+    .flatMap(source => [...source.get_column("name")])
+"""
+
+
+@pytest.mark.slow
+def test_the_dashboard_names_the_work_during_a_run(tmp_path):
+    (hold := tmp_path / "hold").touch()
+    (log := tmp_path / "runs").touch()
+
+    def flutter(a, b):
+        # Past the pilot, keep the study running until the page has been read.
+        while log.stat().st_size >= 100 and hold.exists():
+            time.sleep(0.05)
+        time.sleep(0.1)
+        with log.open("a") as file:
+            file.write(".")
+        return [a, a + b]
+
+    study = sd.Study.create(tmp_path / "study.zarr", uniforms("a", "b"), n=64, seed=0)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        Client(n_workers=2, threads_per_worker=1, set_as_default=False, **loopback) as client,
+        chromium(tmp_path / "profile") as page,
+        ThreadPoolExecutor() as background,
+    ):
+        page.resize(1300, 800)
+        page.open(client.dashboard_link)
+        page.wait_for("window.Bokeh?.documents.length")
+        running = background.submit(study.run, flutter, client=client, progress=False)
+        try:
+            page.wait_for(f"{PROGRESS_BARS}.includes('run flutter')")
+            wait_until(lambda: log.stat().st_size >= 100)
+            page.screenshot(tmp_path / "during.png")
+            assert not running.done()
+        finally:
+            hold.unlink()
+        assert running.result().done == 256
