@@ -1,0 +1,245 @@
+"""The order of work in a surrogate analysis.
+
+1. `auto` reads the outputs, which also gives each coordinate's mean and variance.
+2. A sketch of the first samples chooses each fold's products.
+3. A few columns at a time, those samples give the coefficients, and all samples the terms.
+
+Each step is finished before the next reads its tiles. Tiles that waited would pile up in memory.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from operator import attrgetter
+from typing import Any
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+
+from sobol_dask.analysis import reduction
+from sobol_dask.analysis.assembly import Arrays, Assembly
+from sobol_dask.analysis.preparation import NotFinite, Prepared
+from sobol_dask.analysis.scheduling import Scheduler, task, tree
+from sobol_dask.analysis.surrogate import inputs, passes
+from sobol_dask.design import Design
+from sobol_dask.estimators import bootstrap, formulas
+from sobol_dask.estimators.formulas import Estimator
+from sobol_dask.estimators.generalized import Estimates
+from sobol_dask.estimators.surrogate import blending, control, folds
+from sobol_dask.estimators.surrogate.families import Cells
+from sobol_dask.estimators.surrogate.folds import Scheme
+from sobol_dask.estimators.terms import Floats
+from sobol_dask.result import Result
+
+METHOD = "cross-fitted polynomial surrogate as a control variate, blended with auto"
+INTERVAL_METHOD = "asymptotic, from held-out residuals"
+WIDEST = 2048
+BATCH_COEFFICIENTS = 2**24
+
+
+def analyze_surrogate(prepared: Prepared, design: Design, unit: Floats) -> Result:
+    """Estimate every index of every output, given the base points (2, n, p) of the study."""
+    runs, scheduler = prepared.runs, prepared.scheduler
+    scheme, cells, notes = inputs.describe(runs, design, unit)
+    estimator = formulas.estimator("auto", runs.layout, runs.sampler)
+    assembly = _assembly(prepared)
+    plans = reduction.plans(prepared, estimator, WIDEST)
+    summaries, frames = scheduler.persist(
+        [
+            [reduction.summary(estimator, plan) for plan in plans],
+            [_frames(estimator, plan) for plan in plans],
+        ]
+    )
+    summaries = scheduler.compute(summaries)
+    if not all(np.isfinite(summary.terms).all() for summary in summaries):
+        raise NotFinite
+    finished = []
+    for plan, summary, own_frames in zip(plans, summaries, frames, strict=True):
+        auto = reduction.estimates(prepared, estimator, plan, summary)
+        work = _Work.of(prepared, estimator, plan, own_frames, scheme, cells)
+        finished.append(work.finish(auto, assembly))
+    estimates, delivered, explained = zip(*finished, strict=True)
+    return assembly.result(estimates, delivered, extra={"surrogate_r2": explained}, notes=notes)
+
+
+def _assembly(prepared: Prepared) -> Assembly:
+    # Blended influences already allow for the sampler, so they must be read as independent.
+    assembly = Assembly(replace(prepared, runs=replace(prepared.runs, sampler=None)), METHOD)
+    assembly.attrs["sampler"] = prepared.runs.sampler
+    if prepared.options.interval != "bootstrap":
+        assembly.attrs["interval_method"] = INTERVAL_METHOD
+    return assembly
+
+
+def _frames(estimator: Estimator, plan: reduction.Plan) -> list[Delayed]:
+    constants = {
+        "estimator": estimator,
+        "dtype": plan.output.array.dtype,
+        "unit_variance": plan.output.weights.unit_variance,
+    }
+    return [
+        task("frame", passes.frame, summed, pilot, column.weights, **constants)
+        for column, pilot, summed in zip(plan.columns, plan.pilots, plan.sums, strict=True)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    """Steps 2 and 3 for one output. Columns go by their position in the plan.
+
+    `shared` is the scheme and `rows` has each tile's samples, as tasks that workers hold once.
+    """
+
+    prepared: Prepared
+    estimator: Estimator
+    plan: reduction.Plan
+    frames: Sequence[Delayed]
+    scheme: Scheme
+    cells: Cells
+    shared: Delayed
+    rows: Sequence[Delayed]
+
+    @classmethod
+    def of(
+        cls,
+        prepared: Prepared,
+        estimator: Estimator,
+        plan: reduction.Plan,
+        frames: Sequence[Delayed],
+        scheme: Scheme,
+        cells: Cells,
+    ) -> "_Work":
+        rows = [
+            task("rows", passes.Rows, start=part.start, cells=cells[:, :, part])
+            for part in plan.columns[0].samples
+        ]
+        shared, *rows = _ready(prepared.scheduler, [task("scheme", _same, value=scheme), *rows])
+        return cls(prepared, estimator, plan, frames, scheme, cells, shared, rows)
+
+    def finish(self, auto: Estimates, assembly: Assembly) -> tuple[Estimates, list[Arrays], float]:
+        """Return the generalized indices, what `assembly` delivered, and the variance explained."""
+        runs, options = self.prepared.runs, self.prepared.options
+        terms, delivered = self._terms(auto, assembly)
+        if not auto.variance > 0:
+            return auto, delivered, np.nan
+        values, influences = control.generalized_indices(terms)
+        blended = blending.generalized(values, influences, auto, runs.sampler, runs.samples)
+        if options.interval == "bootstrap":
+            errors = blended.influences - blended.influences.mean(axis=1, keepdims=True)
+            replicates = blended.values[:, None] + bootstrap.resampled_means(errors)
+            blended = replace(blended, replicates=replicates)
+        return blended, delivered, control.explained(terms)
+
+    def _terms(self, auto: Estimates, assembly: Assembly) -> tuple[Floats, list[Arrays]]:
+        scheduler, output = self.prepared.scheduler, self.plan.output
+        surrogates = self._surrogates()
+        products = scheduler.compute(task("size", _products, surrogates))
+        terms, delivered = [], []
+        for batch in self._batches(products):
+            fits = _ready(scheduler, [self._coefficients(at, surrogates) for at in batch])
+            columns = [
+                self._column(at, surrogates, fit) for at, fit in zip(batch, fits, strict=True)
+            ]
+            summed = columns
+            if output.weights.unit_variance:
+                columns = _ready(scheduler, columns)
+                summed = [
+                    self._joined(at, passes.unit_variance_terms, surrogates, fit, column)
+                    for at, fit, column in zip(batch, fits, columns, strict=True)
+                ]
+            parts = [task("per-sample", attrgetter("per_sample"), one) for one in summed]
+            arrays = self._per_coordinate(batch, columns, auto)
+            total, *arrays = _ready(scheduler, [tree("add-columns", passes.add, parts), *arrays])
+            terms = [passes.add(*terms, scheduler.compute(total))]
+            delivered += arrays
+        if delivered:
+            delivered = scheduler.compute(assembly.deliver(output, self.plan.columns, delivered))
+        return terms[0], delivered
+
+    def _surrogates(self) -> Delayed:
+        shape = self.plan.output.shape
+        parts = []
+        for at, column in enumerate(self.plan.columns):
+            tiles = self._each_fitted_tile(at, passes.sketch, region=column.region, shape=shape)
+            parts.append(task("join-sketch", np.concatenate, tiles))
+        sketch = tree("add-sketches", passes.add, parts)
+        cells = task("cells", _same, value=self.cells[:, :, : self.scheme.fitted])
+        chosen = [
+            task("choose-products", folds.choose, self.shared, cells, sketch, fold=fold)
+            for fold in range(folds.FOLDS)
+        ]
+        return _ready(self.prepared.scheduler, [task("surrogates", list, chosen)])[0]
+
+    def _batches(self, products: int) -> Iterator[range]:
+        """As many columns at a time as leave their coefficients small."""
+        columns = self.plan.columns
+        size = max(1, BATCH_COEFFICIENTS // (products * int(np.prod(columns[0].shape))))
+        return (range(at, min(at + size, len(columns))) for at in range(0, len(columns), size))
+
+    def _coefficients(self, at: int, surrogates: Delayed) -> Delayed:
+        parts = self._each_fitted_tile(at, passes.moments, surrogates)
+        moments = tree("add-moments", passes.add_moments, parts)
+        return task("coefficients", folds.coefficients, surrogates, moments)
+
+    def _column(self, at: int, surrogates: Delayed, coefficients: Delayed) -> Delayed:
+        detailed = self.prepared.options.per_coordinate is not False
+        detailed |= self.plan.output.weights.unit_variance
+        return self._joined(at, passes.terms, surrogates, coefficients, per_coordinate=detailed)
+
+    def _per_coordinate(
+        self, batch: range, columns: Sequence[Delayed], auto: Estimates
+    ) -> list[Delayed]:
+        runs, options, plan = self.prepared.runs, self.prepared.options, self.plan
+        if options.per_coordinate is False:
+            return []
+        constants = {
+            "estimator": self.estimator,
+            "dtype": plan.output.array.dtype,
+            "sampler": runs.sampler,
+            "gain": blending.gain_of(auto, runs.sampler, runs.samples),
+            "confidence": options.confidence,
+        }
+        return [
+            task(
+                "per-coordinate",
+                passes.per_coordinate,
+                own,
+                plan.sums[at],
+                plan.pilots[at],
+                **constants,
+            )
+            for at, own in zip(batch, columns, strict=True)
+        ]
+
+    def _joined(self, at: int, function: Callable[..., Any], *tasks: Any, **more: Any) -> Delayed:
+        return tree("join", passes.join, list(self._each_tile(at, function, *tasks, **more)))
+
+    def _each_fitted_tile(
+        self, at: int, function: Callable[..., Any], *tasks: Any, **more: Any
+    ) -> list[Delayed]:
+        count = sum(part.start < self.scheme.fitted for part in self.plan.columns[at].samples)
+        return list(islice(self._each_tile(at, function, *tasks, **more), count))
+
+    def _each_tile(
+        self, at: int, function: Callable[..., Any], *tasks: Any, **more: Any
+    ) -> Iterator[Delayed]:
+        name = f"surrogate-{function.__name__.replace('_', '-')}"
+        for tile, rows in zip(self.plan.columns[at].tiles, self.rows, strict=True):
+            yield task(name, function, tile, rows, self.shared, self.frames[at], *tasks, **more)
+
+
+def _ready(scheduler: Scheduler, tasks: list[Delayed]) -> list[Delayed]:
+    """Compute tasks, leave their results with the workers, and wait."""
+    # Each task drags along the graph of the whole output, of which a batch needs little.
+    persisted = scheduler.persist(list(dask.optimize(*tasks)))
+    scheduler.compute([task("ready", type, one) for one in persisted])
+    return persisted
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _products(surrogates: Sequence[folds.Surrogate]) -> int:
+    return sum(len(surrogate.degrees) for surrogate in surrogates)

@@ -1,0 +1,101 @@
+"""Weigh the surrogate's estimates against those of `auto`, so that they are never much worse.
+
+On a Sobol' sequence `auto` can be nearly exact where no polynomial fits, as on a step, and its
+influences do not show that. So it gets the benefit of the doubt. The surrogate takes over when it
+beats even a hopeful guess at the error of `auto`, or when the two differ by more than its own
+error can explain.
+
+Arrays are (index, coordinate), with one coordinate for generalized indices.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sobol_dask.estimators import intervals
+from sobol_dask.estimators.generalized import Estimates
+from sobol_dask.estimators.terms import Floats
+
+# Each fold's surrogate is fitted on the other folds, so their errors are correlated. To second
+# order that at most doubles the variance that the influences show.
+CROSS_FITTING = 2.0
+_HOPE = 8.0
+_EXPLAINED_DISAGREEMENT = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """The estimates of `auto`.
+
+    Attributes
+    ----------
+    independent
+        Their variance if samples were independent.
+    stated
+        The variance behind their intervals.
+    gain
+        The share of `independent` that blocks of a Sobol' sequence show; None for other samplers.
+    """
+
+    values: Floats
+    independent: Floats
+    stated: Floats
+    gain: Floats | None
+
+
+@np.errstate(all="ignore")
+def blend(values: Floats, independent: Floats, auto: Rival) -> tuple[Floats, Floats, Floats]:
+    """Return the blended indices, the variance for their intervals, and the surrogate's weight."""
+    weight = _weight(values, independent, auto)
+    difference = np.nan_to_num(values - auto.values)
+    own = CROSS_FITTING * independent
+    # Two bounds: the errors add up at worst, and the blend is this far from the surrogate's own.
+    added = (np.nan_to_num(weight * np.sqrt(own)) + (1 - weight) * np.sqrt(auto.stated)) ** 2
+    shifted = own + ((1 - weight) * difference) ** 2
+    return auto.values + weight * difference, np.fmin(added, shifted), weight
+
+
+def generalized(
+    values: Floats,
+    influences: Floats,
+    auto: Estimates,
+    sampler: str | None,
+    samples: NDArray[Any],
+) -> Estimates:
+    """Blend generalized indices.
+
+    The influences that come out are scaled so that Var(ψ) / n is the variance, for any sampler.
+    """
+    n = len(samples)
+    rival = Rival(
+        auto.values[:, None],
+        auto.influences.var(axis=1, keepdims=True) / n,
+        intervals.variance(auto.influences, sampler, samples)[:, None],
+        gain_of(auto, sampler, samples),
+    )
+    independent = influences.var(axis=1, keepdims=True) / n
+    blended, variance, weight = blend(values[:, None], independent, rival)
+    mixed = weight * np.nan_to_num(influences) + (1 - weight) * auto.influences
+    spread = mixed.var(axis=1, keepdims=True) / n
+    scale = np.sqrt(np.divide(variance, spread, out=np.zeros_like(spread), where=spread > 0))
+    return replace(auto, values=blended[:, 0], influences=mixed * scale, replicates=None)
+
+
+def gain_of(auto: Estimates, sampler: str | None, samples: NDArray[Any]) -> Floats | None:
+    """The `Rival.gain` of an output, which its coordinates borrow."""
+    if sampler != "sobol":
+        return None
+    return intervals.gain(auto.influences, sampler, samples)[:, None]
+
+
+def _weight(values: Floats, independent: Floats, auto: Rival) -> Floats:
+    variance = auto.independent
+    if auto.gain is not None:
+        # Blocks are smaller than the whole, which therefore gains more than they show.
+        likely, hopeful = variance * auto.gain, variance * auto.gain**2 / _HOPE
+        squares = np.where(independent > 0, (values - auto.values) ** 2 / independent, 0.0)
+        shown = (squares.mean(axis=0) - _EXPLAINED_DISAGREEMENT) * independent
+        variance = np.clip(shown, hopeful, likely)
+    return np.nan_to_num(1 / (1 + (independent / variance) ** 3))
