@@ -22,8 +22,9 @@ def record(distribution: Any, quantile: Quantile) -> dict[str, Any]:
     """Describe a distribution in plain data, or raise ValueError with the reason why not."""
     from scipy import stats
 
-    if distribution is getattr(stats, getattr(distribution, "name", None) or "", None):
-        raise ValueError(f"call stats.{distribution.name}(...) with its parameters")
+    name = getattr(distribution, "name", None) or ""
+    if distribution is getattr(stats, name, None):
+        raise ValueError(f"call stats.{name}(...) with its parameters")
     if inspect.isclass(distribution):
         raise ValueError(f"call {distribution.__name__}(...) with its parameters")
     with np.errstate(all="ignore"):
@@ -76,7 +77,8 @@ def _recipe(distribution: Any) -> dict[str, Any] | None:
     """Find the name and parameters under which `scipy.stats` builds this distribution again."""
     from scipy import stats
 
-    if family := getattr(distribution, "dist", None):
+    if hasattr(distribution, "dist"):
+        family = distribution.dist
         name = getattr(family, "name", None) or ""
         if type(getattr(stats, name, None)) is not type(family):
             return None

@@ -1,5 +1,7 @@
 """Keep each worker's cores busy, with no more tasks in flight than there is room for."""
 
+from __future__ import annotations
+
 import asyncio
 import contextlib
 import functools
@@ -32,7 +34,7 @@ class Dispatcher:
         self._ticket = Ticket.of(station.location, station.token)
         self._label = re.sub(r"\W", "", model_name)[:40]
         self._serial = itertools.count()
-        self._flying: dict[Watch[Any], tuple[tasks.Task, Future, str]] = {}
+        self._flying: dict[Watch[Any], tuple[tasks.Task, Future[Any], str]] = {}
         self._landed: queue.SimpleQueue[Watch[Any]] = queue.SimpleQueue()
         self._slots: list[str] = []
         self._free: list[str] = []
@@ -90,9 +92,8 @@ class Dispatcher:
             allow_other_workers=True,
         )
         # Gathering in the background, the driver never blocks on a result that died with a worker.
-        watch = asyncio.run_coroutine_threadsafe(
-            self._gather(future), self._client.loop.asyncio_loop
-        )
+        loop: Any = self._client.loop
+        watch = asyncio.run_coroutine_threadsafe(self._gather(future), loop.asyncio_loop)
         self._flying[watch] = task, future, worker
         watch.add_done_callback(self._landed.put)
 
@@ -113,7 +114,7 @@ class Dispatcher:
             raise result
         return task, result
 
-    async def _gather(self, future: Future) -> Any:
+    async def _gather(self, future: Future[Any]) -> Any:
         try:
             return await self._client.gather(future, asynchronous=True)
         except (Exception, asyncio.CancelledError) as error:

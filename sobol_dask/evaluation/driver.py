@@ -133,16 +133,16 @@ def _admit_model(
 def _confirmed(snapshot: Snapshot, reported: NDArray[np.int8]) -> NDArray[np.int8]:
     """Believe the store, not the workers."""
     deadline = time.monotonic() + _VISIBLE_SECONDS
-    while (
-        unseen := ((status := runs.status_with_pilots(snapshot)) == PENDING) & (reported != PENDING)
-    ).any():
+    while True:
+        status = runs.status_with_pilots(snapshot)
+        if not (unseen := (status == PENDING) & (reported != PENDING)).any():
+            return status
         if time.monotonic() > deadline:
             raise ClusterError(
                 f"The workers stored {unseen.sum():,} runs that the driver does not see in "
                 f"{snapshot.location.url}. Check that all nodes share that folder."
             )
         time.sleep(2)
-    return status
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -1,7 +1,7 @@
 """The first runs, which tell the output's form and a run's time.
 
-Every free worker makes pilot runs until the answer is in, so a cluster does not idle. The form is
-voted by the first successes in a fixed order, not the first to finish: it must not depend on timing.
+Every free worker makes pilot runs until the answer is in, so a cluster does not idle. The first
+successes in a fixed order vote on the form, which therefore does not depend on timing.
 """
 
 import statistics

@@ -164,7 +164,7 @@ def _numbers(name: str, value: Any) -> NDArray[Any]:
         raise RunFailure(f"output {name!r} is None", "Does the model end with a return statement?")
     try:
         if isinstance(value, np.ma.MaskedArray) and value.dtype.kind != "c":
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         values = np.asarray(value)
         if values.dtype.kind == "O":
             values = values.astype(float)

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import linecache
 import os
 import pickle
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -85,7 +87,15 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         # A cached function pickles as its name alone, which a worker may not be able to import.
         if isinstance(obj, _CACHED_FUNCTION) and is_local(obj.__module__):
             return _cached, (obj.__wrapped__, obj.cache_parameters())
+        # cloudpickle drops file names, and a notebook's cells are no files. Tracebacks need both.
+        if isinstance(obj, CodeType) and (name := obj.co_filename):
+            return _located, (obj.replace(co_filename=""), name, linecache.getlines(name))
         return super().reducer_override(obj)
+
+
+def _located(code: CodeType, name: str, lines: list[str]) -> CodeType:
+    linecache.cache[name] = 0, None, lines, name
+    return code.replace(co_filename=name)
 
 
 def _cached(function: Model, parameters: dict[str, Any]) -> Model:

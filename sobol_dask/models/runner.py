@@ -78,23 +78,26 @@ class Runner:
     def load(self) -> None:
         """Have a process with the model loaded, unless told to stop."""
         if self._process and self._process.alive:
-            return None
-        for last_try in (False, True):
+            return
+        failure = self._start()
+        if failure and failure.killed and not self._stop.wait(_GRACE_SECONDS):
+            failure = self._start()
+        if failure:
             self.close()
-            self._process = process = ModelProcess(self._settings.cores)
-            process.send(self._parcel)
-            try:
-                while not (reply := process.receive()):
-                    if self._stop.is_set():
-                        return self.close()
-                if reply[0] is None:
-                    return None
-                raise reply[0]
-            except RunFailure as failure:
-                self.close()
-                if last_try or not failure.killed:
-                    raise ModelError(f"The model cannot be loaded: {failure}") from None
-                self._stop.wait(_GRACE_SECONDS)
+        if failure and not self._stop.is_set():
+            raise ModelError(f"The model cannot be loaded on a worker: {failure}")
+
+    def _start(self) -> RunFailure | None:
+        self.close()
+        self._process = process = ModelProcess(self._settings.cores)
+        process.send(self._parcel)
+        try:
+            while not self._stop.is_set():
+                if reply := process.receive():
+                    return reply[0]
+        except RunFailure as death:
+            return death
+        return RunFailure("stopped")
 
     def close(self) -> list[Any]:
         process, self._process, self.warm = self._process, None, False
@@ -147,7 +150,7 @@ class Runner:
         return outcomes
 
     def _try_again(self, failures: Sequence[RunFailure]) -> bool:
-        """Allow the retries, and one attempt more to confirm that a kill was the run's own doing."""
+        """Allow the retries, and one more attempt to confirm that a kill was the run's fault."""
         if failures[-1].killed:
             self._stop.wait(_GRACE_SECONDS)
         excused = any(failure.killed for failure in failures)

@@ -84,8 +84,8 @@ class Schema:
             if stored is None or not grids.same_grid(coordinate.values, stored.values):
                 was = grids.describe(stored.values) if stored else "no such coordinate"
                 raise DefinitionError(
-                    f"coords gives {name!r} {grids.describe(coordinate.values)}, which differs from "
-                    f"the study, with {was}. Leave coords out, or use a new store."
+                    f"coords gives {name!r} {grids.describe(coordinate.values)}, which differs "
+                    f"from the study, with {was}. Leave coords out, or use a new store."
                 )
 
     def _matches(self, other: "Schema") -> bool:
@@ -202,7 +202,7 @@ def _name_axes(
         fitting = [dim for dim, coordinate in given.items() if len(coordinate.values) == size]
         if fitting and len(fitting) != len(axes):
             raise RunFailure(
-                f"output {name!r} has shape {shape}, so which axis is which of {fitting} is unclear",
+                f"output {name!r} has shape {shape}, so its match with {fitting} is unclear",
                 "Return an xarray object with named dimensions.",
             )
         for axis, dim in zip(axes, fitting, strict=False):

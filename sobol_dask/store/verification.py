@@ -61,7 +61,7 @@ def _check_base(snapshot: Snapshot, requeue: bool) -> list[Damage]:
         unit = snapshot.design.unit_points(snapshot.n)
         drawn = {UNIT: unit, CODES: snapshot.design.codes(unit)}
         for key, points in drawn.items():
-            for lost, samples, damage in damaged:
+            for lost, _, damage in damaged:
                 if lost == key:
                     snapshot.location.delete(damage.chunk)
             stored = snapshot.read(key, (slice(None), slice(snapshot.n)))

@@ -15,7 +15,8 @@ def create(location: Location, inputs: Any, n: int, **options: Any) -> tuple[Inp
     inputs, groups = as_inputs(inputs)
     if groups and options["groups"]:
         raise DefinitionError("The problem has groups of its own, so groups= cannot be given too.")
-    design = Design.define(inputs, **options | {"groups": groups or options["groups"]})
+    options["groups"] = groups or options["groups"]
+    design = Design.define(inputs, **options)
     n = design.check_size(n)
     if (stored := Snapshot.find(location)) is None:
         structure.check_vacant(location)

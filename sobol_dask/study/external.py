@@ -156,8 +156,8 @@ def _without_stored(
         if not _agree(new.pop(run, stored), stored):
             raise _refusal(f"run {run_id(*run)} is stored already, with a different result")
 
-    for run, status in pilots.waiting(snapshot.location).items():
-        if status == DONE and run in new and (pilot := pilots.load(snapshot.location, run)):
+    for run, code in pilots.waiting(snapshot.location).items():
+        if code == DONE and run in new and (pilot := pilots.load(snapshot.location, run)):
             drop(run, _conformed(schema, run, pilot.result, interpolate))
     for block, members in _by_block(snapshot, batch).items() if snapshot.layout else ():
         status, region = runs.status_of(snapshot, block), snapshot.region_of(block)

@@ -128,7 +128,7 @@ class Study:
         vectorized : bool
             The model takes 1-D arrays, and returns the runs along the first axis.
         coords : dict, optional
-            Labels for the output's dimensions: ``{"time": t}`` or ``{"time": (t, {"units": "s"})}``.
+            Labels for each dimension: ``{"time": t}`` or ``{"time": (t, {"units": "s"})}``.
         client : distributed.Client, optional
             By default the active client, or else local worker processes.
         timeout : float, optional

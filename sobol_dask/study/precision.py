@@ -53,8 +53,8 @@ def run_until(
     attrs = {**result.attrs, "stopped": "precision" if precise else "budget", "half_width": widest}
     if not precise:
         note = (
-            f"The budget of {max_runs:,} runs ended the study at n = {study.n:,}, with a half-width "
-            f"of {widest:.2g} where {half_width:g} was asked for."
+            f"The budget of {max_runs:,} runs ended the study at n = {study.n:,}, with a "
+            f"half-width of {widest:.2g} where {half_width:g} was asked for."
         )
         warnings.warn(note, SobolDaskWarning, stacklevel=3)
         attrs["notes"] = [*attrs.get("notes", ()), note]

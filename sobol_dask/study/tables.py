@@ -78,7 +78,7 @@ def failures(snapshot: Snapshot) -> pd.DataFrame:
     rows = [(snapshot.design.arms[r.arm], r.sample, r.reason, r.detail, r.seconds) for r in failed]
     about = pd.DataFrame(rows, values.index, ["arm", "sample", "reason", "detail", "duration"])
     # An input may well be called `duration`.
-    return about.join(values, rsuffix=" (input)")
+    return about.join(values.rename(columns={name: f"{name} (input)" for name in about}))
 
 
 def provenance(snapshot: Snapshot) -> dict[str, Any]:
