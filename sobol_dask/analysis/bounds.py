@@ -13,7 +13,7 @@ from sobol_dask.analysis import reduction, tiles
 from sobol_dask.analysis.options import Options
 from sobol_dask.analysis.outputs import arrays_of, as_dataset
 from sobol_dask.analysis.preparation import NotFinite, Prepared, prepare
-from sobol_dask.analysis.projection import split_residuals
+from sobol_dask.analysis.projection import separate_residuals
 from sobol_dask.analysis.runs import Runs
 from sobol_dask.analysis.scheduling import task, tree
 from sobol_dask.design.arms import DONE
@@ -51,7 +51,7 @@ def concentration_bounds(
     variance : float, optional
         Tr Σ, or a lower bound on it, for the paper's V = (Tr Σ / ρ²)². By default it is estimated.
     tolerance : float or sequence of float
-        Errors t between 0 and 1, for the tail bounds and the sample sizes.
+        Errors t between 0 and 1: the dimension ``error`` of the tail bounds and sample sizes.
     confidence : float
         Of the intervals and the sample sizes.
     estimator : {"janon"}
@@ -90,9 +90,9 @@ def concentration_bounds(
     options = Options("janon", confidence, weights, per_coordinate=False, client=client)
     tolerances = _tolerances(tolerance)
     _check_positive(rho=rho, variance=variance)
-    dataset = split_residuals(as_dataset(outputs), client)
+    dataset, cautions = separate_residuals(as_dataset(outputs), client)
     _check_assumptions(dataset)
-    prepared = prepare(dataset, options)
+    prepared = prepare(dataset, options, cautions)
     result, largest = _read(prepared)
     notes = list(prepared.notes)
     estimated = [name for name, given in (("rho", rho), ("V", variance)) if given is None]
@@ -226,19 +226,20 @@ def _bounds(result: Result, v: float, tolerances: Floats) -> xr.Dataset:
     closed = np.clip([first, 1 - total], 0, 1)[..., None]
     assert result.covariance is not None
     sigma2 = n * np.einsum("oioi->oi", result.covariance.values[0])[..., None]
-    each = ("order", "input", "tolerance")
+    each = ("order", "input", "error")
     variables = {
         **{order: ("input", generalized[order].values) for order in _ORDERS},
         **{name: ("input", np.clip(end, 0, 1)) for name, end in ends.items()},
-        "tail_corollary": ("tolerance", _either(*concentration.corollary_tails(tolerances, n, v))),
+        "tail_corollary": ("error", _either(*concentration.corollary_tails(tolerances, n, v))),
         "tail_proposition": (
             each,
             _either(*concentration.proposition_tails(tolerances, closed, n, v)),
         ),
-        "n_bound": ("tolerance", [concentration.smallest_n(t, v, risk) for t in tolerances]),
+        "n_bound": ("error", [concentration.smallest_n(t, v, risk) for t in tolerances]),
         "n_asymptotic": (each, concentration.asymptotic_n(tolerances, sigma2, risk)),
     }
-    labels = {"order": np.array(_ORDERS, dtype=object), "tolerance": tolerances}
+    # The dimension is not called `tolerance`, which xarray's `sel` takes for an option of its own.
+    labels = {"order": np.array(_ORDERS, dtype=object), "error": tolerances}
     return xr.Dataset(variables, generalized.coords).assign_coords(labels)
 
 

@@ -15,7 +15,7 @@ from sobol_dask.analysis import tiles
 from sobol_dask.analysis.options import Options
 from sobol_dask.analysis.outputs import RUN_DIMS, Output, arrays_of, as_dataset, grid_of
 from sobol_dask.analysis.preparation import NotFinite, Prepared, on_usable_samples
-from sobol_dask.analysis.projection import split_residuals
+from sobol_dask.analysis.projection import separate_residuals
 from sobol_dask.analysis.runs import Runs
 from sobol_dask.analysis.scheduling import task, tree
 from sobol_dask.analysis.weights import Weights
@@ -77,12 +77,12 @@ def matrix_indices(
     """
     options = Options("janon", confidence, "uniform", None, on_failed, partial, client=client)
     dataset = as_dataset(outputs)
-    proper = dataset.drop_dims(SKETCH_DIM, errors="ignore")
-    k = sum(math.prod(y.shape[2:]) for y in arrays_of(proper).values())
+    arrays = arrays_of(dataset.drop_dims(SKETCH_DIM, errors="ignore"))
+    k = sum(math.prod(y.shape[2:]) for y in arrays.values())
     _check_size(k, Runs.of(dataset))
     checked = _measure(measure, k)
-    dataset = split_residuals(dataset, client)
-    result = on_usable_samples(lambda prepared: _estimate(prepared, checked), dataset, options)
+    proper, notes = separate_residuals(dataset, client)
+    result = on_usable_samples(lambda ready: _estimate(ready, checked), proper, options, notes)
     for note in result.attrs["notes"]:
         warnings.warn(note, SobolDaskWarning, stacklevel=2)
     return result

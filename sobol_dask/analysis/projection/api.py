@@ -1,5 +1,6 @@
 """`project`: from outputs on a grid to their coefficients, with the labels kept."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,10 +14,10 @@ from sobol_dask.analysis.outputs import RUN_DIMS, arrays_of, as_dataset, grid_of
 from sobol_dask.analysis.preparation import Prepared, on_usable_samples
 from sobol_dask.analysis.projection import pca, terms
 from sobol_dask.analysis.projection.curves import Curves
-from sobol_dask.analysis.projection.share import warn_if_low
+from sobol_dask.analysis.projection.share import caution
 from sobol_dask.analysis.scheduling import Scheduler
 from sobol_dask.analysis.weights import for_output
-from sobol_dask.errors import AnalysisError, DefinitionError
+from sobol_dask.errors import AnalysisError, DefinitionError, SobolDaskWarning
 from sobol_dask.estimators import bases
 from sobol_dask.estimators.terms import Floats
 from sobol_dask.models.grids import same_grid
@@ -99,9 +100,10 @@ def project(
     )
     coefficients = {name: _coefficients(plan, choice, name, y) for name, y in arrays.items()}
     for name, y in coefficients.items():
-        warn_if_low(name, y.attrs["variance_kept"], choice.m)
+        if note := caution(name, y.attrs["variance_kept"], choice.m):
+            warnings.warn(note, SobolDaskWarning, stacklevel=2)
     labels = {BASIS_DIM: np.arange(choice.m) if plan.labels is None else plan.labels[: choice.m]}
-    projected = dataset.assign(coefficients).drop_dims(dims).assign_coords(labels)
+    projected = dataset.assign(coefficients).drop_dims(dims, errors="ignore").assign_coords(labels)
     functions = _functions(plan, choice).assign_coords(labels)
     both: list[Any] = [projected, functions]
     if isinstance(outputs, xr.DataArray):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -54,6 +55,10 @@ class Curves:
     def dot(self, values: Any, rows: Floats) -> Any:
         """Sum the products of values and rows (m, k) over the grid: (arm, sample, *other, m)."""
         shaped = rows.reshape(len(rows), *self.weights.shape)
+        if isinstance(values, da.Array):
+            # Cut as the output is, a task needs only its own part of the rows.
+            chunks = (len(rows), *values.chunks[self.grid_axes[0] :])
+            shaped = da.from_array(shaped, chunks, name=False)
         return np.tensordot(values, shaped, (self.grid_axes, tuple(range(1, shaped.ndim))))
 
     def coefficients(self, functions: Floats) -> Any:
