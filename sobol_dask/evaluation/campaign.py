@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from distributed import KilledWorker
 from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, FAILED, PENDING
-from sobol_dask.evaluation.dispatcher import Dispatcher
+from sobol_dask.evaluation.dispatcher import Dispatcher, Lost
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.evaluation.pilot import Pilot, rows_for
 from sobol_dask.evaluation.progress import Tally
@@ -43,7 +42,7 @@ class Campaign:
         self._fresh: Iterator[Block] = iter(())
         self._again: deque[Task] = deque()  # Unfinished, and so first in line.
         self._held: set[Block] = set()  # Until their pilot runs have ended.
-        self._suspects: deque[BlockTask] = deque()  # Their workers kept dying; they run alone.
+        self._suspects: deque[Task] = deque()  # Their workers kept dying; they run alone.
         # The arms of one sample fail together, so blocks need a wider window than the pilot.
         window = max(_FIRST_RUNS, 10 * len(status)) if snapshot.layout else _FIRST_RUNS
         # Runs that failed before are likely to fail again, and say nothing about the rest.
@@ -117,8 +116,8 @@ class Campaign:
         return self._suspects.popleft() if self._suspects and not in_flight else None
 
     def _record(self, task: Task, result: Any) -> None:
-        if result is None:  # Its worker was closing.
-            self._again.append(task)
+        if result is None or result is Lost.ONCE:  # None comes from a worker that is closing.
+            self._send_again(task)
             return
         if isinstance(task, PilotTask):
             counts = self._record_pilot(task.run, result)
@@ -127,8 +126,8 @@ class Campaign:
         if self._breaker.trips(task, *counts):
             raise early_stop(self.snapshot)
 
-    def _record_pilot(self, run: pilots.Run, result: PilotNote | KilledWorker) -> tuple[int, int]:
-        note = None if isinstance(result, KilledWorker) else result
+    def _record_pilot(self, run: pilots.Run, result: PilotNote | Lost) -> tuple[int, int]:
+        note = None if isinstance(result, Lost) else result
         status = note.status if note else PENDING
         self._piloting.remove(run)
         self._waiting.add(run)
@@ -140,15 +139,18 @@ class Campaign:
         return int(status == DONE), int(status != DONE)
 
     def _record_block(self, task: BlockTask, result: Any) -> tuple[int, int]:
-        alone = task.most == 1
-        if isinstance(result, KilledWorker):
-            # dask blames whatever was on a dying worker. Only a run that does it alone has failed.
-            self._suspects.append(replace(task, most=0 if task.most == 0 else 1, blame=alone))
+        if result is Lost.EVERY_TIME:
+            # A neighbour on the same worker may be at fault. Only a run that does it alone fails.
+            self._send_again(replace(task, most=0 if task.most == 0 else 1, blame=task.most == 1))
             return 0, 0
         counts = self._update(self.snapshot.region_of(task.block), result)
         if task.most != 0 and (result == PENDING).any():
-            (self._suspects if alone else self._again).append(BlockTask(task.block, most=task.most))
+            self._send_again(BlockTask(task.block, most=task.most))
         return counts
+
+    def _send_again(self, task: Task) -> None:
+        alone = isinstance(task, BlockTask) and task.most == 1
+        (self._suspects if alone else self._again).append(task)
 
     def _update(self, region: tuple[slice, ...], status: Any) -> tuple[int, int]:
         before = self._status[region].copy()

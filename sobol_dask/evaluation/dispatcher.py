@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import enum
 import functools
 import itertools
 import queue
@@ -12,7 +13,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import CancelledError
-from concurrent.futures import Future as Watch
+from dataclasses import dataclass
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
@@ -24,118 +25,153 @@ from sobol_dask.evaluation.station import Station, Ticket
 
 _REFRESH_SECONDS = 0.5
 _STOP_SECONDS = 10.0
+_DEATHS = 4  # Wall time and pre-emption take workers too, so a few deaths prove nothing.
+
+
+class Lost(enum.Enum):
+    """What a task gives in place of a result."""
+
+    ONCE = "its worker went away"
+    EVERY_TIME = "its worker died several times in a row"
+
+
+@dataclass(frozen=True, eq=False)
+class _Flight:
+    task: tasks.Task
+    worker: str
+    future: Future[Any]
 
 
 class Dispatcher:
-    """Places tasks itself: dask would queue them on busy workers, and blame them for a death."""
+    """Pins each task to a free worker.
+
+    Left to itself, dask would queue tasks on busy workers, blame them when the worker dies, and
+    know nothing of a run's cores.
+    """
 
     def __init__(self, client: Client, station: Station, model_name: str) -> None:
         self._client, self._station = client, station
         self._ticket = Ticket.of(station.location, station.token)
         self._label = re.sub(r"\W", "", model_name)[:40]
         self._serial = itertools.count()
-        self._flying: dict[Watch[Any], tuple[tasks.Task, Future[Any], str]] = {}
-        self._landed: queue.SimpleQueue[Watch[Any]] = queue.SimpleQueue()
-        self._slots: list[str] = []
+        self._flying: set[_Flight] = set()
+        self._landed: queue.SimpleQueue[tuple[_Flight, Any]] = queue.SimpleQueue()
+        self._deaths: Counter[tasks.Task] = Counter()
         self._free: list[str] = []
         self._refreshed = -_REFRESH_SECONDS
         self._checked = False
+        self._demand: Future[Any] | None = None
+        self.slots = 0
         self.depth = 1  # Tasks for each slot. Two hide the round trip when tasks are short.
 
-    def __enter__(self) -> "Dispatcher":
+    def __enter__(self) -> Dispatcher:
         try:
             self._client.register_plugin(self._station, name=self._ticket.name)
+        except OSError:  # A worker died just now. The scheduler has the plugin for the next.
+            self._require_client()
         except BaseException as error:
             self.__exit__()
             if isinstance(error, Exception):
                 raise ClusterError(
-                    f"The workers cannot take this study ({error!r}). Check that they are up, and "
-                    "have the same version of sobol-dask as the driver."
+                    f"The workers cannot take this study ({error!r}). Check that they have the "
+                    "same version of sobol-dask as the driver."
                 ) from None
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
         """Stop the running tasks, which first store the runs that they have finished."""
-        if self._client.status != "running":
-            return
+        self._demand = None
         with contextlib.suppress(Exception):
-            self._client.unregister_worker_plugin(self._ticket.name)
-        deadline = time.monotonic() + _STOP_SECONDS
-        while self._flying and time.monotonic() < deadline:
-            with contextlib.suppress(queue.Empty):
-                self._flying.pop(self._landed.get(timeout=0.1), None)
-        self._flying.clear()
-
-    @property
-    def slots(self) -> int:
-        return len(self._slots)
+            self._require_client()
+            with contextlib.suppress(OSError):
+                self._client.unregister_worker_plugin(self._ticket.name)
+            deadline = time.monotonic() + _STOP_SECONDS
+            while self._flying and time.monotonic() < deadline:
+                self._refresh(check=False)
+                self._next_landed()
+            self._client.cancel([flight.future for flight in self._flying])
 
     @property
     def in_flight(self) -> int:
         return len(self._flying)
 
     def has_room(self) -> bool:
-        if time.monotonic() > self._refreshed + _REFRESH_SECONDS:
-            self._refresh()
-        return bool(self._free) and self.in_flight < self.slots * self.depth
+        self._refresh(check=True)
+        return bool(self._free)
 
     def submit(self, task: tasks.Task) -> None:
         worker = self._free.pop()
         kind = "pilot" if isinstance(task, tasks.PilotTask) else "run"
-        future = self._client.submit(
-            tasks.perform,
-            task,
-            self._ticket,
-            key=(f"{kind} {self._label}-{self._ticket.token}", next(self._serial)),
-            workers=[worker],
-            allow_other_workers=True,
-        )
+        key = f"{kind} {self._label}-{self._ticket.token}", next(self._serial)
+        future = self._client.submit(tasks.perform, task, self._ticket, key=key, workers=[worker])
+        self._flying.add(flight := _Flight(task, worker, future))
         # Gathering in the background, the driver never blocks on a result that died with a worker.
         loop: Any = self._client.loop
-        watch = asyncio.run_coroutine_threadsafe(self._gather(future), loop.asyncio_loop)
-        self._flying[watch] = task, future, worker
-        watch.add_done_callback(self._landed.put)
+        loop.add_callback(self._gather, flight)
 
     def wait(self) -> tuple[tasks.Task, Any] | None:
-        """Return a task that ended, with its result or KilledWorker; or None after a moment."""
-        try:
-            watch = self._landed.get(timeout=0.1)
-        except queue.Empty:
+        """Return a task that ended, with its result or `Lost`; or None after a moment."""
+        if (landed := self._next_landed()) is None:
             return None
-        task, future, worker = self._flying.pop(watch)
-        future.release()
-        self._free.append(worker)
-        result = watch.result()
+        task, result = landed
         if isinstance(result, CancelledError | asyncio.CancelledError):
             self._require_client()
-            return task, None
-        if isinstance(result, BaseException) and not isinstance(result, KilledWorker):
+            return task, Lost.ONCE
+        if result is Lost.ONCE or isinstance(result, KilledWorker):
+            self._deaths[task] += 1
+            if self._deaths[task] < _DEATHS:
+                return task, Lost.ONCE
+            result = Lost.EVERY_TIME
+        if isinstance(result, BaseException):
             raise result
+        del self._deaths[task]
         return task, result
 
-    async def _gather(self, future: Future[Any]) -> Any:
+    def _next_landed(self) -> tuple[tasks.Task, Any] | None:
         try:
-            return await self._client.gather(future, asynchronous=True)
-        except (Exception, asyncio.CancelledError) as error:
-            return error
+            flight, result = self._landed.get(timeout=0.1)
+        except queue.Empty:
+            return None
+        if flight not in self._flying:  # It was given up for lost already.
+            return None
+        self._flying.remove(flight)
+        if result is Lost.ONCE:
+            flight.future.cancel()
+        else:
+            flight.future.release()
+            self._free.append(flight.worker)
+        return flight.task, result
 
-    def _refresh(self) -> None:
+    async def _gather(self, flight: _Flight) -> None:
+        try:
+            result = await self._client.gather(flight.future, asynchronous=True)
+        except (Exception, asyncio.CancelledError) as error:
+            result = error
+        self._landed.put((flight, result))
+
+    def _refresh(self, *, check: bool) -> None:
+        if time.monotonic() < self._refreshed + _REFRESH_SECONDS:
+            return
         self._require_client()
         try:
             threads = self._client.nthreads()
         except OSError:
-            self._require_client()
             return
-        self._slots = slots_of(threads, self._station.settings.cores)
-        taken = Counter(worker for *_, worker in self._flying.values())
-        self._free = []
-        for worker in self._slots * self.depth:
+        for flight in self._flying:
+            if flight.worker not in threads:
+                self._landed.put((flight, Lost.ONCE))
+        slots = slots_of(threads, self._station.settings.cores)
+        taken = Counter(flight.worker for flight in self._flying)
+        self.slots, self._free = len(slots), []
+        for worker in slots * self.depth:
             taken[worker] -= 1
             if taken[worker] < 0:
                 self._free.append(worker)
         self._free.reverse()
-        if threads and not self._checked:
+        # An adaptive cluster starts its first worker only when a task is waiting.
+        self._demand = None if threads else self._demand or self._client.submit(int, pure=False)
+        if check and threads and not self._checked:
             self._check_workers()
         self._refreshed = time.monotonic()
 

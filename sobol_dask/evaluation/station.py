@@ -2,11 +2,12 @@
 
 import asyncio
 import hashlib
+import os
 import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,8 +40,14 @@ class Station(WorkerPlugin):
 
     def __init__(self, location: Location, token: str, parcel: Parcel, settings: RunSettings):
         self.location, self.token, self.parcel, self.settings = location, token, parcel, settings
+        self._driver = socket.gethostname(), os.getpid()
 
     def setup(self, worker: Any) -> None:
+        if self._driver == (socket.gethostname(), os.getppid()):
+            # Ctrl-C and a notebook's interrupt reach the driver's whole process group. They would
+            # end a LocalCluster's workers for good, with their finished runs not yet stored.
+            with suppress(OSError):
+                os.setpgid(0, 0)
         self.stop = threading.Event()
         self._lock = threading.Lock()
         self._idle: list[Runner] = []

@@ -1,12 +1,16 @@
 """One attempt at a run: how it fails, and the folder that it may work in."""
 
 import shutil
+import signal
 import tempfile
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+OUTSIDE_SIGNALS = {signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 
 _LONGEST_REASON = 200
 _LONGEST_DETAIL = 8000

@@ -13,19 +13,17 @@ from typing import Any
 
 import psutil
 
-from sobol_dask.models.attempt import RunFailure
+from sobol_dask.models.attempt import OUTSIDE_SIGNALS, THREAD_VARIABLES, RunFailure
 from sobol_dask.models.batch import SharedMemory
 from sobol_dask.models.guard import MARKER, kill_family
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-_FROM_OUTSIDE = {signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 _POLL_SECONDS = 0.05
 
 
 class ModelProcess:
     def __init__(self, cores: int) -> None:
         self._marker = uuid.uuid4().hex
-        threads = dict.fromkeys(_THREAD_VARIABLES, str(cores))
+        threads = dict.fromkeys(THREAD_VARIABLES, str(cores))
         # Asking for cores overrides the worker's setting; not asking leaves a user's own in place.
         environment = {**os.environ, **threads} if cores > 1 else {**threads, **os.environ}
         ours, theirs = socket.socketpair()
@@ -100,7 +98,7 @@ class ModelProcess:
         if code == -signal.SIGKILL:
             reason = "the model's process was killed (SIGKILL), most likely out of memory"
         traceback = os.pread(self._crash_log, 4000, 0).decode(errors="replace")
-        return RunFailure(reason, traceback.strip(), killed=-code in _FROM_OUTSIDE)
+        return RunFailure(reason, traceback.strip(), killed=-code in OUTSIDE_SIGNALS)
 
 
 def _anonymous_file() -> int:
