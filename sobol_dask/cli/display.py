@@ -29,12 +29,12 @@ def is_narrow(study: Study) -> bool:
 
 
 def analyze_and_show(
-    analyze: Callable[..., Result], *, narrow: bool, as_json: bool, outs: Sequence[Path]
+    analyze: Callable[..., Result], *, narrow: bool, as_json: bool, outs: Sequence[str]
 ) -> None:
     """Call `analyze` for as much as the files need, print the result and write the files."""
     # Indices that go to zarr are written by the workers, and so may be larger than memory.
-    direct = next((out for out in outs if out.suffix.lower() == ".zarr"), None)
-    wanted = narrow or any(out.suffix.lower() != ".csv" for out in outs)
+    direct = next((out for out in outs if Path(out).suffix.lower() == ".zarr"), None)
+    wanted = narrow or any(Path(out).suffix.lower() != ".csv" for out in outs)
     with warnings.catch_warnings(record=True) as caught:
         result = analyze(per_coordinate=direct or wanted)
     for warning in caught:

@@ -47,22 +47,18 @@ _KEYWORDS = {
     "subsets": "the key subsets, or `sobol-dask extend --subset`",
     "second_order": "the key second_order, or `sobol-dask extend --second-order`",
     "storage_options": "the table [storage]",
-    "partial": "`sobol-dask analyze --partial`",
+    "partial": "the flag --partial",
     "retry_failed": "`sobol-dask run --retry-failed`",
     "allow_model_change": "`sobol-dask run --allow-model-change`",
     "per_coordinate": "`--out indices.zarr`",
     "requeue": "`sobol-dask verify --requeue`",
 }
 _METHODS = {
-    "open": "COMMAND STORE",
-    "run": "run",
-    "extend": "extend",
-    "status": "status",
-    "failures": "status --out failures.csv",
-    "replay": "replay",
-    "verify": "verify",
-    "export_pending": "export",
-    "ingest": "import",
+    **{name: f"`sobol-dask {name}`" for name in ("run", "extend", "status", "replay", "verify")},
+    "open": "naming the store, in place of the study file, to a command that reads it",
+    "failures": "`sobol-dask status --out failures.csv`",
+    "export_pending": "`sobol-dask export`",
+    "ingest": "`sobol-dask import`",
 }
 
 
@@ -72,13 +68,13 @@ def glossary(message: str) -> list[str]:
     The message itself is left as it is, since it may quote the user's own code.
 
     >>> glossary("Pass partial=True.")
-    ['  Here, partial= is `sobol-dask analyze --partial`.']
+    ['  On the command line, partial= is the flag --partial.']
     """
     keywords = dict.fromkeys(re.findall(r"(?<![\w-])(\w+)=(?!=)", message))
     methods = dict.fromkeys(re.findall(r"\b[Ss]tudy\.(\w+)", message))
     lines = [f"{word}= is {_KEYWORDS[word]}" for word in keywords if word in _KEYWORDS]
-    lines += [f"study.{m}() is `sobol-dask {_METHODS[m]}`" for m in methods if m in _METHODS]
-    return [f"  Here, {line}." for line in lines]
+    lines += [f"Study.{name} is {_METHODS[name]}" for name in methods if name in _METHODS]
+    return [f"  On the command line, {line}." for line in lines]
 
 
 def with_glossary(message: str) -> str:

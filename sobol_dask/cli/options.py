@@ -57,7 +57,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON inste
 result_files = click.option(
     "--out",
     "outs",
-    type=PATH,
+    metavar="PATH",  # Not a Path, which would spoil the // of a URL.
     multiple=True,
     help="Also write the result to this .csv, .json, .nc or .zarr. May be repeated.",
 )

@@ -5,7 +5,9 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
+from dask.system import CPU_COUNT
 from distributed import Client
+from distributed.system import MEMORY_LIMIT
 
 from sobol_dask.cli.messages import tell
 from sobol_dask.cli.studyfile import StudyFile
@@ -84,34 +86,45 @@ def cores_of(model: object, run_options: dict[str, Any]) -> int:
 
 
 @contextmanager
-def connect(table: ClusterTable, file: StudyFile | None, cores: int = 1) -> Iterator[Client]:
+def connect(table: ClusterTable, file: StudyFile | None = None, cores: int = 1) -> Iterator[Client]:
     """Start or reach the workers, for runs of `cores` cores, and say where they are."""
-    with _client(table, file, cores) as client:
-        if table.kind in BATCH_KINDS:
-            tell(
-                f"Keeping {table.jobs} in the {table.kind.upper()} queue; runs start with the jobs."
-            )
+    memory = file.table.run.memory if file else None
+    if table.kind == "local":
+        workers = local_client(
+            table.workers or _local_runs(cores, memory), cores=cores, dashboard=table.dashboard
+        )
+    elif table.kind == "scheduler":
+        workers = _existing(table)
+    else:
+        logs = table.logs or (file.path.parent if file else Path()) / "job-logs"
+        tell(f"{table.kind.upper()} jobs to keep in the queue: {table.jobs}. Their logs: {logs}")
+        workers = _batch(table, cores, memory, logs)
+    with workers as client:
         if table.dashboard:
             tell(f"Dashboard: {client.dashboard_link}")
         yield client
 
 
-def _client(
-    table: ClusterTable, file: StudyFile | None, cores: int
+def _local_runs(cores: int, memory: int | None) -> int:
+    """How many runs fit this machine at once."""
+    return max(1, min(CPU_COUNT // cores, MEMORY_LIMIT // (memory or 1)))
+
+
+def _existing(table: ClusterTable) -> AbstractContextManager[Client]:
+    tls = None
+    if table.tls_ca_file and table.tls_cert:
+        tls = Tls(table.tls_ca_file, table.tls_cert, table.tls_key)
+    scheduler = table.scheduler_file or table.scheduler or ""
+    return existing_client(scheduler, tls=tls, patience=table.connect_timeout)
+
+
+def _batch(
+    table: ClusterTable, cores: int, memory: int | None, logs: Path
 ) -> AbstractContextManager[Client]:
-    if table.kind == "local":
-        return local_client(table.workers, cores=cores, dashboard=table.dashboard)
-    if table.kind == "scheduler":
-        tls = None
-        if table.tls_ca_file and table.tls_cert:
-            tls = Tls(table.tls_ca_file, table.tls_cert, table.tls_key)
-        scheduler = table.scheduler_file or table.scheduler or ""
-        return existing_client(scheduler, tls=tls, patience=table.connect_timeout)
-    assert file is not None  # Only the commands that take a study file can name a queue.
     request = JobRequest(
         table.kind,
         cores=cores,
-        memory=file.table.run.memory or JobRequest.memory,
+        memory=memory or JobRequest.memory,
         runs_per_job=table.runs_per_job,
         walltime=table.walltime,
         queue=table.queue,
@@ -122,7 +135,7 @@ def _client(
     return batch_client(
         request,
         table.jobs,
-        logs=table.logs or Path(file.path.parent, "job-logs"),
+        logs=logs,
         interface=table.interface,
         host=table.host,
         dashboard=table.dashboard,

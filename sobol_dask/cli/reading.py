@@ -39,7 +39,7 @@ def analyze(
     target: str,
     store: str | None,
     as_json: bool,
-    outs: tuple[Path, ...],
+    outs: tuple[str, ...],
     partial: bool,
     analysis: dict[str, Any],
     cluster: dict[str, Any],
@@ -57,7 +57,7 @@ def analyze(
     found = Target.find(target, store)
     analysis = found.analysis_options(analysis) | {"partial": partial}
     study = found.open()
-    workers = placement.connect(placement.choose_cluster(None, cluster), None) if cluster else None
+    workers = placement.connect(placement.choose_cluster(None, cluster)) if cluster else None
     with workers or nullcontext() as client:
         analyze = functools.partial(study.analyze, client=client, **analysis)
         narrow = display.is_narrow(study)

@@ -30,7 +30,7 @@ def run(
     file: Path,
     store: str | None,
     as_json: bool,
-    outs: tuple[Path, ...],
+    outs: tuple[str, ...],
     analysis: dict[str, Any],
     cluster: dict[str, Any],
     **run_flags: bool,

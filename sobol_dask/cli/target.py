@@ -18,7 +18,7 @@ class Target:
     @classmethod
     def find(cls, target: str | Path, store: str | None = None) -> Self:
         path = Path(target)
-        if "://" not in str(target) and (path.suffix.lower() == ".toml" or path.is_file()):
+        if "://" not in str(target) and path.suffix.lower() == ".toml":
             file = StudyFile.read(path, store=store)
             return cls(file.store, file)
         if store:

@@ -107,7 +107,8 @@ def _new_folder(logs: Path) -> Path:
 def _key_file(security: Security, folder: Path) -> Iterator[str]:
     """Hand the workers their certificate and key, in a file that only its owner can read."""
     with tempfile.NamedTemporaryFile("w", dir=folder, suffix=".pem") as file:
-        file.write(f"{security.tls_worker_cert}{security.tls_worker_key}")
+        pem = security.get_tls_config_for_role("worker")
+        file.write(pem["cert"] + pem["key"])
         file.flush()
         yield file.name
 

@@ -10,8 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from distributed import Client, Security
+from distributed.comm import get_address_host_port
 from distributed.utils import silence_logging_cmgr
 
 from sobol_dask.errors import ClusterError
@@ -45,6 +47,7 @@ def existing_client(
     security = _security(tls)
     if "://" not in address:
         address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"
+    _check_address(address)
     _check_protocol(address, security)
     # dask logs a lost connection with tracebacks, before the caller says it in a line.
     with silence_logging_cmgr(logging.CRITICAL), _connect(address, security, patience) as client:
@@ -54,7 +57,7 @@ def existing_client(
 def _connect(address: str, security: Security, patience: float) -> Client:
     try:
         return Client(address, security=security, timeout=patience, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except OSError as error:
         raise ClusterError(
             f"Cannot connect to the scheduler at {address}: {error.__cause__ or error}. Check "
             "the address, that the scheduler runs, and that both sides use the same TLS "
@@ -98,9 +101,25 @@ def _security(tls: Tls | None) -> Security:
     return security
 
 
+def _check_address(address: str) -> None:
+    """Given an address that it cannot parse, a dask client raises and then hangs at exit."""
+    try:
+        parts = urlsplit(address)
+        if parts.scheme in ("tcp", "tls", "ucx", "ws", "wss") and parts.hostname and parts.port:
+            get_address_host_port(address, strict=True)
+            return
+    except ValueError:
+        pass
+    raise ClusterError(
+        f"{address} is not a scheduler's address. Give the one that `dask scheduler` prints, "
+        "such as tcp://10.0.0.5:8786, and not its dashboard's."
+    )
+
+
 def _check_protocol(address: str, security: Security) -> None:
     encrypted = address.startswith(("tls://", "wss://"))
-    if encrypted and not (security.tls_ca_file and security.tls_client_cert):
+    files = security.get_tls_config_for_role("client")
+    if encrypted and not (files["ca_file"] and files["cert"]):
         raise ClusterError(
             f"The scheduler at {address} uses TLS. Give --tls-ca-file, --tls-cert and --tls-key, "
             "or tls_ca_file, tls_cert and tls_key under [cluster]."

@@ -7,6 +7,7 @@ import logging
 import socket
 import threading
 import time
+from asyncio import CancelledError
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any, Protocol
@@ -60,7 +61,7 @@ def kept_client(
         cluster = stack.enter_context(_start_scheduler(host, dashboard, security))
         stack.enter_context(closing(launcher))
         client = stack.enter_context(Client(cluster, set_as_default=False, security=security))
-        keeper = _Keeper(launcher, count, client)
+        keeper = _Keeper(launcher, count, client, cluster.scheduler_address)
         stack.callback(keeper.stop)
         cluster.scheduler.add_plugin(keeper)
         try:
@@ -68,7 +69,7 @@ def kept_client(
             if wait:
                 keeper.wait()
             yield client
-        except Exception:
+        except (Exception, CancelledError):
             if keeper.failure is None:
                 raise
         if keeper.failure is not None:
@@ -111,9 +112,10 @@ def _dashboard_address(dashboard: bool | str) -> str:
 class _Keeper(SchedulerPlugin):
     """Hears from the scheduler which workers come and go, and launches those that are missing."""
 
-    def __init__(self, launcher: Launcher, count: int, client: Client) -> None:
-        self.failure: ClusterError | None = None
-        self._launcher, self._count, self._client = launcher, count, client
+    def __init__(self, launcher: Launcher, count: int, client: Client, scheduler: str) -> None:
+        self.failure: Exception | None = None
+        self._launcher, self._count = launcher, count
+        self._client, self._scheduler = client, scheduler
         self._names = (f"worker-{number}" for number in itertools.count())
         self._launched: set[str] = set()
         self._joined: set[str] = set()
@@ -151,17 +153,20 @@ class _Keeper(SchedulerPlugin):
 
     def _launch(self) -> None:
         name = next(self._names)
-        self._launcher.launch(name, self._client.cluster.scheduler_address)
+        self._launcher.launch(name, self._scheduler)
         self._launched.add(name)
 
     def _keep(self) -> None:
-        while not self._stopping.is_set():
+        try:
             self._fill()
-            if self._stopping.wait(self._launcher.interval):
-                return
-            self._retire_lost()
-            if self._failed_starts >= self._count + _SPARE_STARTS and not self._connected:
-                self._give_up()
+            while not self._stopping.wait(self._launcher.interval):
+                self._retire_lost()
+                self._check_hope()
+                self._fill()
+        except Exception as error:  # With no keeper, the driver could wait for workers for ever.
+            self.failure = error
+            self._stopping.set()
+            self._client.close()
 
     def _fill(self) -> None:
         if time.monotonic() < self._paused_until:
@@ -192,14 +197,17 @@ class _Keeper(SchedulerPlugin):
     def _start_failed(self, last_words: str) -> None:
         self._failed_starts += 1
         self._last_words = last_words
-        if self._failed_starts >= self._count + _SPARE_STARTS:
+        if self._keeps_failing:
             # While others work, a node that kills every job must not cause a flood of jobs.
             self._pause()
 
-    def _give_up(self) -> None:
-        self.failure = ClusterError(
-            f"{self._failed_starts} workers in a row ended before they reached the scheduler at "
-            f"{self._client.cluster.scheduler_address}. {self._last_words}"
-        )
-        self._stopping.set()
-        self._client.close()
+    def _check_hope(self) -> None:
+        if self._keeps_failing and not self._connected:
+            raise ClusterError(
+                f"{self._failed_starts} workers in a row ended before they reached the scheduler "
+                f"at {self._scheduler}. {self._last_words}"
+            )
+
+    @property
+    def _keeps_failing(self) -> bool:
+        return self._failed_starts >= self._count + _SPARE_STARTS

@@ -151,6 +151,8 @@ def test_a_mistake_names_the_file_the_key_and_the_mend(write, text, key, mend):
         ("depth [m] = 1", "Quote a name"),
         ("a = 1", "given twice"),
         ("Constants", "key = value"),
+        ("c =", "Give it a value"),
+        ("```", "Remove the ```"),
     ],
 )
 def test_a_slip_of_syntax_names_the_line_and_the_mend(write, line, mend):
@@ -159,10 +161,11 @@ def test_a_slip_of_syntax_names_the_line_and_the_mend(write, line, mend):
     assert mend in message
 
 
-def test_a_credential_is_refused_and_not_repeated(write):
-    message = refusal(write(CLEAN + '[storage]\nsecret = "hunter2"'))
-    assert "AWS_SECRET_ACCESS_KEY" in message
-    assert "hunter2" not in message
+@pytest.mark.parametrize(
+    "line", ['secret = "hunter2"', "secret = hunter2", 'endpoint_url = "http://me:hunter2@host"']
+)
+def test_a_credential_is_refused_and_not_repeated(write, line):
+    assert "hunter2" not in refusal(write(f"{CLEAN}[storage]\n{line}"))
 
 
 @pytest.mark.parametrize(

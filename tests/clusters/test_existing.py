@@ -109,6 +109,8 @@ def test_what_cannot_be_reached_is_named(tmp_path, pem):
     (tmp_path / "text").write_text("neither JSON nor PEM")
     for scheduler, tls, message in [
         (closed, None, f"Cannot connect to the scheduler at tcp://{closed}"),
+        (f"http://{closed}/status", None, "not its dashboard's"),
+        ("127.0.0.1:port", None, "not a scheduler's address"),
         (tmp_path / "absent.json", None, "absent.json did not appear"),
         (tmp_path / "text", None, "text names no scheduler"),
         (f"tls://{closed}", None, "uses TLS. Give --tls-ca-file"),

@@ -1,5 +1,6 @@
 """Every table and key of a study file. A table's title says where its keys go."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from sobol_dask.cli.studyfile.fields import (
     Word,
 )
 from sobol_dask.cli.studyfile.mistakes import as_toml
+from sobol_dask.cli.studyfile.syntax import CREDENTIAL
 
 MAX_GRID = 10**8
 BATCH_KINDS = ("slurm", "pbs", "lsf", "sge")
@@ -199,8 +201,8 @@ class StorageTable(Table, title="under [storage]"):
     @model_validator(mode="wrap")
     @classmethod
     def _no_credentials(cls, data: Any, check: Any) -> Any:
-        for key in data if isinstance(data, dict) else ():
-            if any(word in key.lower() for word in ("key", "secret", "token", "password")):
+        for key, value in data.items() if isinstance(data, dict) else ():
+            if CREDENTIAL.search(key) or re.search("://.*@", str(value)):
                 raise Invalid(
                     "credentials do not go in a study file. Set AWS_ACCESS_KEY_ID and "
                     "AWS_SECRET_ACCESS_KEY in the environment, or name a profile.",

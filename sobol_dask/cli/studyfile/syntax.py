@@ -8,7 +8,10 @@ from typing import Any
 from sobol_dask.errors import FileFormatError
 from sobol_dask.text import read_text
 
+CREDENTIAL = re.compile("key|secret|token|password", re.IGNORECASE)
+
 _SLIPS = [
+    (r"^\s*```", "Remove the ``` lines that came with the copied text."),
     (r"[“”„‘’]", 'Use straight quotes ("), not typographic ones.'),
     (r"[−–]\d", "Use a plain hyphen as the minus sign."),
     ("[\u00a0\u200b\u202f]", "The line holds a no-break or invisible space: type it again."),
@@ -23,6 +26,7 @@ _SLIPS = [
     (r"""^\s*[^\s"'=\[][^"'=]*[^\w\s.-][^"'=]*=|^\s*[\w-]+ +[\w-][^=]*=""",
      'Quote a name that has spaces or signs in it: "depth [m]" = ...'),
     (r"=\s*(?!true|false|inf|nan)[A-Za-z./]", 'Put text in quotes, as in key = "text".'),
+    (r"=\s*$", "Give it a value, or remove the line."),
     (r"^[^=\[\]]*$", "Write key = value, or begin a comment with #."),
 ]  # fmt: skip
 
@@ -47,4 +51,5 @@ def _explain(message: str, text: str) -> str:
         code = re.sub(r"""\s#[^"']*$""", "", line)
         mends = (mend for pattern, mend in _SLIPS if re.search(pattern, code))
         mend = next(mends, "Check the quotes, commas and brackets up to there.")
-    return f"line {number} is not valid TOML ({cause}). {mend}\n  {line.strip()[:200]}"
+    shown = "" if CREDENTIAL.search(line.partition("=")[0]) else f"\n  {line.strip()[:200]}"
+    return f"line {number} is not valid TOML ({cause}). {mend}{shown}"
