@@ -85,7 +85,7 @@ class Projected:
                 f"m={m!r} is not a number of terms, which must be known before the first run. "
                 "Let sd.project choose it on a small study that stores its outputs whole."
             )
-        self._m = int(m)
+        self._m: int = int(m)
         self._functions  # noqa: B018  A mistake shows here, and not as a study of failed runs.
 
     @property

@@ -50,15 +50,13 @@ class Curves:
     def values(self) -> Any:
         """In doubles, and 0 at points of no weight, which may hold anything."""
         values = self.array.data.astype(np.float64, copy=False)
-        return values if self.weights.all() else np.where(self.weights > 0, values, 0.0)
+        if self.weights.all():
+            return values
+        return np.where(cut_like(values, self.weights > 0), values, 0.0)
 
     def dot(self, values: Any, rows: Floats) -> Any:
         """Sum the products of values and rows (m, k) over the grid: (arm, sample, *other, m)."""
-        shaped = rows.reshape(len(rows), *self.weights.shape)
-        if isinstance(values, da.Array):
-            # Cut as the output is, a task needs only its own part of the rows.
-            chunks = (len(rows), *values.chunks[self.grid_axes[0] :])
-            shaped = da.from_array(shaped, chunks, name=False)
+        shaped = cut_like(values, rows.reshape(len(rows), *self.weights.shape), whole=1)
         return np.tensordot(values, shaped, (self.grid_axes, tuple(range(1, shaped.ndim))))
 
     def coefficients(self, functions: Floats) -> Any:
@@ -85,10 +83,33 @@ class Curves:
 
     @np.errstate(all="ignore")
     def _moments_of(self, values: Any) -> tuple[Floats, Floats]:
-        # Less one of the runs, the mean's rounding no longer grows with the number of runs.
+        # Less one of the runs, a large mean no longer cancels the variance's digits.
         first = self.scheduler.compute(values[0, 0])
-        shifted = values - first
-        mean, variance = self.scheduler.compute([shifted.mean(_RUNS), shifted.var(_RUNS)])
-        if not math.isfinite(variance.sum()):
+        shifted = values - cut_like(values, first)
+        if isinstance(shifted, da.Array):
+            ones = [(1,) * blocks for blocks in shifted.numblocks[:2]]
+            chunks = (*ones, *shifted.chunks[2:], 2)
+            sums = shifted.map_blocks(_sums, chunks=chunks, new_axis=values.ndim, dtype=np.float64)
+        else:
+            sums = _sums(shifted)
+        means = self.scheduler.compute(sums.sum(_RUNS)) / math.prod(values.shape[:2])
+        if not np.isfinite(means).all():
             raise NotFinite
-        return first + mean, variance
+        return first + means[..., 0], np.maximum(means[..., 1] - means[..., 0] ** 2, 0.0)
+
+
+def cut_like(values: Any, operand: NDArray[Any], whole: int = 0) -> Any:
+    """Chunk an operand as the last axes of `values` are, but for its first `whole` axes.
+
+    Left to dask, it is cut up by tasks, and blocks of the output pile up while they wait for those.
+    """
+    if not isinstance(values, da.Array):
+        return operand
+    chunks = (*operand.shape[:whole], *values.chunks[whole - operand.ndim :])
+    return da.from_array(operand, chunks, name=False)
+
+
+@np.errstate(all="ignore")
+def _sums(block: Floats) -> Floats:
+    """Add up the values of a block and their squares, over its runs: (1, 1, ..., 2)."""
+    return np.stack([block.sum(_RUNS), np.square(block).sum(_RUNS)], axis=-1)[None, None]

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 from scipy import linalg
 
-from sobol_dask.analysis.projection.curves import Curves
+from sobol_dask.analysis.projection.curves import Curves, cut_like
 from sobol_dask.estimators import bases
 from sobol_dask.estimators.terms import Floats
 
@@ -26,7 +26,8 @@ _SETTLED = 1e-4
 def components(curves: Curves) -> Callable[[int], Floats]:
     """Return a function from m to the m leading components, orthonormal under the weights."""
     weights = curves.weights.ravel()
-    centred = (curves.values - curves.moments[0]) * np.sqrt(curves.weights)
+    y, (mean, _) = curves.values, curves.moments
+    centred = (y - cut_like(y, mean)) * cut_like(y, np.sqrt(curves.weights))
     every = _exact(curves, centred) if weights.size <= EXACT_POINTS else None
 
     def leading(m: int) -> Floats:

@@ -1,7 +1,6 @@
 """The share of an output's variance that its coefficients keep."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from sobol_dask.analysis.outputs import RUN_DIMS
 from sobol_dask.analysis.runs import FEWEST_SAMPLES, Runs
 from sobol_dask.analysis.scheduling import Scheduler
 from sobol_dask.design.arms import DONE
-from sobol_dask.errors import SobolDaskWarning
 from sobol_dask.models.projected import BASIS_DIM, SKETCH_DIM, SKETCH_SUFFIX
 
 #: An index can be off by as much as the share that is lost.
@@ -30,13 +28,6 @@ def separate_residuals(outputs: xr.Dataset, client: Any) -> tuple[xr.Dataset, tu
             notes.append(caution(str(name), share, y[BASIS_DIM].size))
         proper = proper.assign({name: y.variable})
     return proper, tuple(filter(None, notes))
-
-
-def split_residuals(outputs: xr.Dataset, client: Any = None) -> xr.Dataset:
-    proper, notes = separate_residuals(outputs, client)
-    for note in notes:
-        warnings.warn(note, SobolDaskWarning, stacklevel=2)
-    return proper
 
 
 def caution(name: str, share: float, m: int) -> str | None:
