@@ -139,7 +139,8 @@ def compare(label, study, folder, *, to_zarr, repeats):
         driver = max(one[name].driver_growth for one in rounds)
         print(
             f"| {label} | {outputs.y.nbytes / 1e9:.2f} | `{name}` | {read:.2f} | {seconds:.2f} "
-            f"| {seconds / read:.2f} | {workers / 1e6:.0f} | {driver / 1e6:.0f} | {spilled} | {restarts} |",
+            f"| {seconds / read:.2f} | {workers / 1e6:.0f} | {driver / 1e6:.0f} "
+            f"| {spilled} | {restarts} |",
             flush=True,
         )
 

@@ -119,7 +119,8 @@ def main(argv=None):
     outputs = outputs_of(lambda **inputs: mass_spring(**inputs, t=times), INPUTS, n)
     y = outputs.y.values
     print(
-        f"Mass-spring in memory: n = {n}, {len(y)} arms, {len(times)} times, {y.nbytes / 1e6:.0f} MB.\n"
+        f"Mass-spring in memory: n = {n}, {len(y)} arms, {len(times)} times, "
+        f"{y.nbytes / 1e6:.1f} MB.\n"
     )
     print("| Tool | Intervals | Seconds | Over `saltelli` | Largest difference in a total index |")
     print("|---|---|--:|--:|--:|")

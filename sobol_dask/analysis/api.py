@@ -13,7 +13,7 @@ from sobol_dask.analysis import reduction
 from sobol_dask.analysis.options import Options
 from sobol_dask.analysis.outputs import as_dataset
 from sobol_dask.analysis.preparation import Prepared, on_usable_samples
-from sobol_dask.analysis.projection import split_residuals
+from sobol_dask.analysis.projection import separate_residuals
 from sobol_dask.design import Design
 from sobol_dask.errors import AnalysisError, SobolDaskWarning
 from sobol_dask.estimators.terms import Floats
@@ -97,7 +97,7 @@ def analyze(
         estimator, confidence, weights, joint, on_failed, partial, interval, per_coordinate, client
     )
     work = _work(options, None, None)
-    dataset, notes = _opened(outputs, options)
+    dataset, notes = separate_residuals(as_dataset(outputs), client)
     result = on_usable_samples(work, dataset, options, notes)
     _warn(result.attrs["notes"])
     return result
@@ -108,7 +108,7 @@ def analyze_with_design(
 ) -> Result:
     """Like `analyze`, with the base points `unit` (2, n, p) that a surrogate is fitted on."""
     checked = Options.of(options)
-    dataset, notes = _opened(outputs, checked)
+    dataset, notes = separate_residuals(as_dataset(outputs), checked.client)
     result = on_usable_samples(_work(checked, design, unit), dataset, checked, notes)
     _warn(result.attrs["notes"])
     return result
@@ -128,7 +128,7 @@ def convergence(
     """
     checked = replace(Options.of(options), per_coordinate=False)
     work = _work(checked, design, unit)
-    dataset, notes = _opened(outputs, checked)
+    dataset, notes = separate_residuals(as_dataset(outputs), checked.client)
     whole = on_usable_samples(work, dataset, checked, notes)
     n = dataset.sizes["sample"] - whole.attrs["n_unfinished"]
     rows = {}
@@ -161,18 +161,6 @@ def _work(
     from sobol_dask.analysis.surrogate import analyze_surrogate
 
     return lambda prepared: analyze_surrogate(prepared, design, unit)
-
-
-def _opened(outputs: object, options: Options) -> tuple[xr.Dataset, tuple[str, ...]]:
-    """The outputs proper, and what a projection has to say about them."""
-    dataset = as_dataset(outputs)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SobolDaskWarning)
-        dataset = split_residuals(dataset, options.client)
-    ours = [w for w in caught if issubclass(w.category, SobolDaskWarning)]
-    for other in (w for w in caught if w not in ours):
-        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-    return dataset, tuple(str(warning.message) for warning in ours)
 
 
 def _warn(notes: Sequence[str]) -> None:

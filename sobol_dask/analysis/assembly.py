@@ -1,6 +1,6 @@
 """Put intervals and labels on estimates, and make a `Result` of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sobol_dask.analysis.outputs import Output, grid_of
 from sobol_dask.analysis.preparation import JOINT, Prepared
 from sobol_dask.analysis.scheduling import task
-from sobol_dask.analysis.tiles import Column
+from sobol_dask.analysis.tiles import Column, shape_of
 from sobol_dask.estimators import bootstrap, intervals, joint
 from sobol_dask.estimators.generalized import Estimates
 from sobol_dask.estimators.layout import Layout
@@ -63,13 +63,16 @@ class Assembly:
         self.target = None if path is None else ZarrTarget.begin(path, names)
         self.regions: dict[str, list[tuple[slice, ...]]] = {}
 
-    def deliver(
-        self, output: Output, columns: Sequence[Column], arrays: Sequence[Delayed]
-    ) -> list[Delayed]:
-        """Take each column's `coordinate_arrays`. Compute what this returns, for `result`."""
+    def deliverer(
+        self, output: Output, columns: Sequence[Column]
+    ) -> Callable[[Column, Delayed], Delayed]:
+        """Make room for an output, and return what takes the `coordinate_arrays` of a column.
+
+        That gives a task in turn, whose value is for `result`.
+        """
         self.regions[output.name] = [column.region for column in columns]
         if self.target is None or output.size == 1:
-            return list(arrays)
+            return lambda column, arrays: arrays
         laid_out = {
             name: da.empty(
                 one.shape[:-1] + output.shape,
@@ -80,11 +83,16 @@ class Assembly:
         }
         dataset = self._coordinate_dataset(output, laid_out)
         self.target.write(output.name, dataset.assign_coords(dataset.coords.to_dataset().compute()))
-        constants = {"target": self.target, "output": output.name, "dims": output.array.dims[2:]}
-        return [
-            task("write-indices", _write, own, region=column.region, **constants)
-            for column, own in zip(columns, arrays, strict=True)
-        ]
+        where = {"target": self.target, "output": output.name, "dims": output.array.dims[2:]}
+        return lambda column, arrays: task(
+            "write-indices", _write, arrays, region=column.region, **where
+        )
+
+    def deliver(
+        self, output: Output, columns: Sequence[Column], arrays: Sequence[Delayed]
+    ) -> list[Delayed]:
+        """Hand all columns to a `deliverer`."""
+        return list(map(self.deliverer(output, columns), columns, arrays))
 
     def result(
         self,
@@ -162,7 +170,7 @@ class Assembly:
     def _gathered(
         self, output: Output, parts: Sequence[Arrays], generalized: xr.Dataset
     ) -> xr.Dataset:
-        whole = {}
+        whole: dict[str, Any] = {}
         for name, one in self._template().items():
             whole[name] = np.empty(one.shape[:-1] + output.shape, one.dtype)
             for region, part in zip(self.regions[output.name], parts, strict=True):
@@ -183,7 +191,8 @@ class Assembly:
     def _coordinate_dataset(self, output: Output, arrays: Mapping[str, Any]) -> xr.Dataset:
         grid = grid_of(output.array)
         about = {k: v for k, v in output.array.attrs.items() if k in ("units", "long_name")}
-        attrs = {**_flat(self.attrs), **about, "interval_method": "asymptotic"}
+        method = intervals.coordinate_method_name(self.attrs["sampler"])
+        attrs = {**_flat(self.attrs), **about, "interval_method": method}
         variables = {name: (_dims(array, grid.dims), array) for name, array in arrays.items()}
         dataset = xr.Dataset(variables, grid.coords, attrs).assign_coords(self._input_coords())
         dataset["mean"].attrs.update(about)
@@ -208,7 +217,7 @@ def _write(
 
 
 def _unflattened(array: NDArray[Any], region: tuple[slice, ...]) -> NDArray[Any]:
-    return array.reshape((*array.shape[:-1], *(part.stop - part.start for part in region)))
+    return array.reshape((*array.shape[:-1], *shape_of(region)))
 
 
 def _dims(array: Any, own: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -125,7 +125,7 @@ def _pilot(column: tiles.Column, n: int) -> Delayed:
 
 @np.errstate(all="ignore")
 def _share_of_mean(tile: NDArray[Any], count: int, n: int) -> Floats:
-    return np.asarray(tile)[:, :count].sum(axis=1, dtype=np.float64).reshape(len(tile), -1) / n
+    return tiles.flat(tile[:, :count]).sum(axis=1, dtype=np.float64) / n
 
 
 @np.errstate(all="ignore")

@@ -91,7 +91,7 @@ def select(runs: Runs, *, on_failed: str, partial: bool, not_finite: Flags | Non
             f"{FEWEST_SAMPLES}, and in practice hundreds. Make more runs."
         )
     warnings = _warnings(runs.take(finished), failed[:, finished]) if dropped.any() else ()
-    return Selection(kept, int(dropped.sum()), int((~finished).sum()), warnings)
+    return Selection(kept, int(dropped.sum()), int((~finished).sum()), _thinned(runs) + warnings)
 
 
 def _status(outputs: xr.Dataset) -> NDArray[np.int8]:
@@ -115,6 +115,18 @@ def _finished_prefix(runs: Runs, partial: bool) -> Flags:
             "Run the study to its end, or pass partial=True to analyse the finished part."
         )
     return ~np.logical_or.accumulate(pending.any(axis=0))
+
+
+def _thinned(runs: Runs) -> tuple[str, ...]:
+    """Every second point of a Sobol' sequence, say, lies in one half of some input's range."""
+    span = runs.samples[-1] - runs.samples[0] + 1
+    if runs.sampler != "sobol" or runs.n > 0.9 * span:
+        return ()
+    return (
+        f"These outputs hold {runs.n} of {span} consecutive points of a Sobol' sequence, so they "
+        "may not cover the inputs evenly, and the indices may be biased. To use fewer samples, "
+        "take the first ones: isel(sample=slice(n)).",
+    )
 
 
 def _refusal(runs: Runs, failed: Flags, not_finite: bool) -> str:

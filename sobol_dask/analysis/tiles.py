@@ -48,7 +48,7 @@ class Column:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(part.stop - part.start for part in self.region)
+        return shape_of(self.region)
 
     def map(
         self, name: str, function: Callable[..., Any], *arguments: Any, **constants: Any
@@ -81,10 +81,21 @@ def columns(output: Output, *, widest: int = WIDEST, regular: bool = False) -> l
     return result
 
 
+def shape_of(region: tuple[slice, ...]) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def flat(tile: NDArray[Any]) -> NDArray[Any]:
+    """A tile as a plain array (arm, sample, coordinate)."""
+    if isinstance(tile, np.ma.MaskedArray):  # xarray makes these NaN only when they are in memory.
+        tile = np.ma.filled(tile.astype(np.float64), np.nan)
+    return np.asarray(tile).reshape(*tile.shape[:2], -1)
+
+
 def _on_flat(
     tile: NDArray[Any], *arguments: Any, apply: Callable[..., Any], **constants: Any
 ) -> Any:
-    return apply(np.asarray(tile).reshape(*tile.shape[:2], -1), *arguments, **constants)
+    return apply(flat(tile), *arguments, **constants)
 
 
 def _own_chunks(output: Output, widest: int, regular: bool, whole: bool) -> Chunks:
@@ -132,11 +143,10 @@ def _weights_in(output: Output, region: tuple[slice, ...]) -> Any:
     if weights.factor is not None:
         return task("weights", np.asarray, weights.factor)
     diagonal = np.ones((1,) * len(region)) if weights.diagonal is None else weights.diagonal
-    varying = (
+    varying = tuple(
         part if size > 1 else slice(None) for part, size in zip(region, diagonal.shape, strict=True)
     )
-    shape = tuple(part.stop - part.start for part in region)
-    return task("weights", _spread_over, diagonal[*varying, ...], shape=shape)
+    return task("weights", _spread_over, diagonal[varying], shape=shape_of(region))
 
 
 def _spread_over(weights: Floats, shape: tuple[int, ...]) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -101,13 +102,13 @@ def _axes(grid: xr.DataArray) -> dict[Any, Floats]:
     """The dimensions that lie along a line, with their points; times are in seconds."""
     axes = {}
     for dim, size in grid.sizes.items():
-        if dim not in grid.coords or dim == "basis" or size < 2:
+        if dim not in grid.indexes or dim == "basis" or size < 2:
             continue
-        points = grid[dim].values
-        if points.dtype.kind in "mM":
-            axes[dim] = (points - points[0]) / np.timedelta64(1, "s")
+        points = grid.indexes[dim]
+        if points.dtype.kind in "mM" or isinstance(points, xr.CFTimeIndex):
+            axes[dim] = ((points - points[0]) / pd.Timedelta(seconds=1)).to_numpy()
         elif points.dtype.kind in "iuf":
-            axes[dim] = points.astype(np.float64)
+            axes[dim] = points.to_numpy(np.float64)
     return axes
 
 

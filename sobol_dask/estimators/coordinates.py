@@ -13,6 +13,13 @@ from sobol_dask.estimators.terms import Floats
 
 # Beyond these variances, fourth powers of the output do not fit in a float64.
 _VARIANCE_RANGE = (1e-140, 1e140)
+# Doubles are allowed the noise of a long calculation. Shorter floats have few digits to spare, and
+# were most often rounded once, from a double.
+_NOISE = {
+    "float16": 2 * float(np.finfo(np.float16).eps),
+    "float32": 2 * float(np.finfo(np.float32).eps),
+    "float64": 256 * float(np.finfo(np.float64).eps),
+}
 
 
 @dataclass(frozen=True)
@@ -28,17 +35,12 @@ class Spread:
 def is_constant(mean: Floats, variance: Floats, dtype: DTypeLike) -> NDArray[np.bool_]:
     """Tell where a variance is no more than the rounding noise of values of this type.
 
-    Doubles are allowed the noise of a long calculation. Shorter floats have few digits to spare,
-    and were most often rounded once, from a double.
-
     >>> is_constant(np.array([192.53, 192.53]), np.array([1e-27, 1e-10]), np.float64)
     array([ True, False])
     >>> is_constant(np.array([192.53]), np.array([1e-10]), np.float32)
     array([ True])
     """
-    dtype = np.dtype(dtype)
-    short = dtype.kind == "f" and dtype.itemsize < 8
-    noise = 2 * float(np.finfo(dtype).eps) if short else 256 * float(np.finfo(np.float64).eps)
+    noise = _NOISE.get(np.dtype(dtype).name, _NOISE["float64"])
     return np.sqrt(variance) <= noise * np.abs(mean)
 
 

@@ -16,7 +16,7 @@ from typing import Generic, TypeVar
 from sobol_dask.estimators.layout import Layout
 from sobol_dask.estimators.terms import Program, Term, total
 
-T = TypeVar("T", Term, int)
+T = TypeVar("T")  # A term, or its number.
 
 
 @dataclass(frozen=True)

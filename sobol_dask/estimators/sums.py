@@ -5,6 +5,7 @@ Each is read once. It is centred on the means of a pilot, and `recentring` later
 the means of all samples.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from sobol_dask.estimators.terms import Floats
 
 # A block of one term: large enough to hide the cost of a call, small enough to stay in the cache.
 BLOCK_VALUES = 32768
-BLOCK_WIDTH = 1024
+BLOCK_WIDTH = 512
 WORKSPACE_VALUES = 2**22
 
 
@@ -66,13 +67,11 @@ def chunk(
     over_coordinates = np.zeros((estimator.terms, n))
     over_samples = np.zeros((summed + len(products), width))
     for samples, coordinates, block in blocks(estimator, tile, pilot):
-        terms = block[arms:]
-        over_coordinates[:, samples] += weighted_sum(terms, weights[coordinates])
-        sums = np.empty((len(over_samples), block.shape[2]))
-        np.matmul(np.ones(block.shape[1]), block[:summed], out=sums[:summed])
-        for row, (s, t) in enumerate(products, summed):
-            np.einsum("ik,ik->k", terms[s], terms[t], out=sums[row])
-        over_samples[:, coordinates] += sums
+        over_coordinates[:, samples] += weighted_sum(block[arms:], weights[coordinates])
+        sums, terms = over_samples[:, coordinates], list(block[arms:])
+        sums[:summed] += np.ones(block.shape[1]) @ block[:summed]
+        for row, (s, t) in zip(sums[summed:], products, strict=True):
+            row += np.einsum("ik,ik->k", terms[s], terms[t])
     return Sums((over_coordinates,), over_samples)
 
 
@@ -157,8 +156,9 @@ def _terms_at(estimator: Estimator, arms: Floats, means: Floats) -> Floats:
 
 def _block_shape(n: int, width: int, depth: int) -> tuple[int, int]:
     values = max(1, min(BLOCK_VALUES, WORKSPACE_VALUES // depth))
-    breadth = min(width, values, max(BLOCK_WIDTH, values // max(n, 1)))
-    return max(1, min(n, values // breadth)), breadth
+    widest = min(values, max(BLOCK_WIDTH, values // n))
+    breadth = math.ceil(width / math.ceil(width / widest))
+    return min(n, values // breadth), breadth
 
 
 def _shaped(memory: Floats, depth: int, height: int, breadth: int) -> Floats:

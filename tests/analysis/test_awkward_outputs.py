@@ -102,6 +102,16 @@ def test_offsets_scales_and_types(estimator, disguise):
     assert_indices(result.per_coordinate["y"].isel(dim_0=1), [0.2, 0.8])
 
 
+@each_estimator
+@pytest.mark.parametrize("interval", ["asymptotic", "bootstrap"])
+def test_the_smallest_study_has_one_input_and_two_samples(estimator, interval):
+    outputs = outputs_of(lambda x: np.stack([x, x**2], axis=-1), uniforms("x"), 2)
+    with pytest.warns(sd.SobolDaskWarning, match="only 2 samples"):
+        result = sd.analyze(outputs, estimator=estimator, interval=interval)
+    assert result.generalized.sizes == {"output": 1, "input": 1}
+    assert np.isfinite(result.generalized.to_dataarray()).all()
+
+
 def test_true_or_false_is_an_output():
     assert_indices(sd.analyze(of(first) > 0.5).generalized, [1, 0])
 

@@ -1,5 +1,6 @@
 """A failed, missing or non-finite run never becomes a number."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -93,6 +94,19 @@ def test_an_unfinished_study_is_analysed_only_on_request_and_without_its_fast_ru
     result = sd.analyze(outputs.chunk(sample=100), partial=True)
     assert (result.attrs["n"], result.attrs["n_unfinished"]) == (256, 256)
     assert_same(result, expected)
+
+
+def test_a_masked_value_in_a_lazy_array_fails_its_run(outputs):
+    lazy = outputs.y.chunk(sample=100)
+    masked = lazy.copy(data=da.ma.masked_equal(lazy.data, outputs.y.values[0, 7, 0]))
+    with pytest.raises(sd.AnalysisError, match="NaN or infinity: s7a0 "):
+        sd.analyze(masked)
+
+
+def test_a_thinned_sobol_sequence_is_biased_and_says_so(outputs):
+    with pytest.warns(sd.SobolDaskWarning, match="256 of 511 consecutive points"):
+        thinned = sd.analyze(outputs.isel(sample=slice(None, None, 2)))
+    assert abs(thinned.generalized - sd.analyze(outputs).generalized).total_order.max() > 0.05
 
 
 def test_too_little_left_is_refused(outputs):

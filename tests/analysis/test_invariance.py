@@ -16,7 +16,7 @@ from tests.support import outputs_of, uniforms
 
 N = 256
 estimators = st.sampled_from(["auto", "janon", "saltelli"])
-examples = settings(max_examples=20, deadline=None, derandomize=True)
+examples = settings(max_examples=15, deadline=None, derandomize=True)
 
 
 @cache

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import sobol_dask as sd
-from tests.support import outputs_of, uniforms
+from tests.support import need, outputs_of, uniforms
 
 each_estimator = pytest.mark.parametrize("estimator", ["auto", "janon", "saltelli"])
 TIMES = np.array([0.0, 0.1, 0.2, 1.0])
@@ -81,6 +81,16 @@ def test_trapezoid_weights_give_the_index_of_the_function(axis):
     np.testing.assert_allclose(found.first_order, [0.2, 0.8], atol=0.005)
     assert found["variance"] == pytest.approx(5 / 36, rel=0.01)
     assert result.attrs["weights"] == "y: trapezoid; peak: uniform"
+
+
+def test_trapezoid_weights_take_dates_in_any_time_zone_or_calendar(series):
+    need("cftime")
+    expected = generalized(
+        series.assign_coords(time=np.array([0, 1, 2, 9]) * 86400), weights="trapezoid"
+    )
+    for options in ({"tz": "UTC"}, {"calendar": "noleap", "use_cftime": True}):
+        days = xr.date_range("2021-01-01", periods=10, **options)[[0, 1, 2, 9]]
+        assert_same(generalized(series.assign_coords(time=days), weights="trapezoid"), expected)
 
 
 def test_trapezoid_weights_multiply_over_dimensions(series):

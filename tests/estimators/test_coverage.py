@@ -15,6 +15,10 @@ FROM_B = {"A": [0, 0], "B": [1, 1], "AB:x1": [1, 0], "AB:x2": [0, 1]}
 WITH_PAIRS = FROM_B | {"BA:x1": [0, 1], "BA:x2": [1, 0]}
 
 
+def quick_for(name):
+    return [pytest.param(x, marks=() if x == name else pytest.mark.slow) for x in ESTIMATORS]
+
+
 def runs(model, from_b, trials, n, draw="standard_normal"):
     """The outputs (arm, sample, ...) of one independent study after another."""
     generator, mask = np.random.default_rng(1), np.array(list(from_b.values()), dtype=bool)
@@ -36,7 +40,7 @@ def assert_nominal(hits, margin=0.02):
     np.testing.assert_allclose(np.mean(hits, axis=0), 0.95, atol=margin)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", quick_for("janon"))
 @pytest.mark.parametrize(("case", "draw"), [("gaussian", "standard_normal"), ("uniform", "random")])
 def test_generalized_indices_of_the_papers_toy(name, case, draw):
     reference, estimator = REFERENCES[f"toy_{case}"], prepared(name, FROM_B)
@@ -50,7 +54,7 @@ def three(x1, x2, x3):
     return np.stack([x1 + x2 + x1 * x2, 2 * x1 + 2 * x1 * x2 + x3], axis=-1)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", quick_for("auto"))
 def test_an_interaction_and_a_difference_by_the_joint_law(name):
     from_b = {
         "A": [0, 0, 0],
