@@ -71,12 +71,13 @@ def stacked_variance(view: View, target: Target) -> "Axes":
 
 def spectrum(view: View, target: Target) -> "Axes":
     """Each coefficient's variance, above the share that the terms so far have kept."""
+    scale = scale_of(view.field, "basis", view.field.sizes["basis"])
     others = [dim for dim in view.dims if dim != "basis"]
-    variance = view.field["variance"].sum(others).compute(scheduler="threads").values
+    variance = drawn(view.field[["variance"]].sum(others), scale)["variance"].values
     kept = float(view.generalized.get("variance_kept", np.nan))
     whole = "the unprojected variance" if np.isfinite(kept) else "these terms' variance"
     share = variance / variance.sum() * (kept if np.isfinite(kept) else 1)
-    terms = np.arange(1, len(share) + 1)
+    terms = scale.positions
     ax, below = panels(target, (7.5, 4.8), 2, heights=(3, 2))
     below.sharex(ax)
     shown = np.where(share > 1e-16 * share.max(), share, np.nan)
@@ -86,7 +87,7 @@ def spectrum(view: View, target: Target) -> "Axes":
     below.plot(terms, np.cumsum(share), "o-", color=style.BLUE, markersize=3, linewidth=0.8)
     below.set_ylim(0, 1.05)
     below.set_ylabel("share so far")
-    Scale("basis", terms - 1, terms, "term of the basis", None).mark(below.xaxis)
+    scale.mark(below.xaxis)
     style.tidy(ax)
     style.tidy(below)
     style.title(ax, f"{view.title}: {len(share)} terms hold {share.sum():.1%} of {whole}")

@@ -59,7 +59,7 @@ def plot_failures(samples: xr.Dataset, status: xr.DataArray, *, ax: Target = Non
         panel.set_ylabel("" if position % columns else "failed runs [%]")
     words = f"{failed.sum():,} of {len(failed):,} runs failed (dashed)"
     if len(shown) < len(profiles):
-        words += f"; the {len(shown)} most telling of {len(profiles)} inputs"
+        words += f"; top {len(shown)} of {len(profiles)} inputs"
     style.title(axes[0], words)
     return np.array(axes, dtype=object)
 
@@ -97,5 +97,8 @@ def _draw(profile: Profile, ax: "Axes") -> None:
     else:
         ax.bar(profile.edges[:-1], percent, np.diff(profile.edges), align="edge", color=colour)
         ax.set_xlabel(profile.label)
+        low, median, high = np.quantile(profile.edges, [0, 0.5, 1])
+        if low > 0 and median - low < 0.15 * (high - low):  # most bins would be slivers
+            ax.set_xscale("log")
     ax.tick_params(labelsize="small")
     style.tidy(ax)

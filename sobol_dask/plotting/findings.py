@@ -47,7 +47,7 @@ def findings(result: Result, output: str, *, every_input: bool = True) -> list[F
     found = {
         "Scope": _scope(indices),
         "Which inputs matter": _matter(indices, verdicts),
-        "Which can be fixed": _fixable(indices, verdicts) + _local(result, output, verdicts),
+        "Which can be fixed": _fixable(indices, verdicts) + _provisos(result, output, verdicts),
         "Not yet decided": _undecided(indices, verdicts),
         "Interaction": _interaction(result, output, every_input) + _pair(indices),
         "Ranking": _ranking(result, output),
@@ -83,13 +83,16 @@ def unseparated(result: Result, output: str, names: Sequence[str]) -> list[tuple
 
 
 def at_most(share: float) -> str:
+    """Never 0%, which no finite study can show."""
+    share = float(np.fmin(share, 1))
     step = 0.1 if share < 0.1 else 1
-    return f"{min(max(math.ceil(100 * share / step), 1) * step, 100):.3g}%"
+    return f"{max(math.ceil(100 * max(share, 0) / step), 1) * step:.3g}%"
 
 
 def at_least(share: float) -> str:
+    share = float(np.fmax(share, 0))
     step = 0.1 if share < 0.1 else 1
-    return f"{min(max(math.floor(100 * share / step), 0) * step, 100 - step):.3g}%"
+    return f"{math.floor(100 * min(share, 0.99) / step) * step:.3g}%"
 
 
 def _span(data: xr.Dataset, name: str) -> str:
@@ -155,10 +158,19 @@ def _fixable(indices: xr.Dataset, verdicts: Verdicts) -> str:
     return words
 
 
+def _provisos(result: Result, output: str, verdicts: Verdicts) -> str:
+    if not verdicts.fixable:
+        return ""
+    words = _local(result, output, verdicts)
+    if result.attrs.get("n_dropped"):
+        words += " Failed runs were left out, so any of these may still decide whether a run fails."
+    return words
+
+
 def _local(result: Result, output: str, verdicts: Verdicts) -> str:
     """Warn of an input that is small overall, yet large at some time or place."""
     field = result.per_coordinate.get(output)
-    if field is None or not lookup.own_dims(field) or not verdicts.fixable:
+    if field is None or not lookup.own_dims(field):
         return ""
     field = labelled(field)
     low = field.total_order_low.sel(input=verdicts.fixable).fillna(0)
@@ -167,7 +179,7 @@ def _local(result: Result, output: str, verdicts: Verdicts) -> str:
         return ""
     name = peaks.idxmax()
     where = low.sel(input=name).argmax(lookup.own_dims(field))
-    spot = field.isel({dim: int(at) for dim, at in where.items()}).sel(input=name)  # type: ignore[union-attr]
+    spot = field.isel({dim: int(at) for dim, at in where.items()}).sel(input=name)
     return (
         f" That is for the output as a whole. In parts of it, {_names(large)} may matter: the "
         f"total index of {_quoted(name)} is estimated at {float(spot.total_order):.0%} at "

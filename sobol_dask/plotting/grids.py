@@ -40,7 +40,7 @@ def maps(view: View, target: Target) -> NDArray[Any]:
     if len(names) < len(view.names):
         words += f"\n(the {len(names)} leading inputs of {len(view.names)})"
     if data[order].isnull().any():
-        words += "\ngrey: constant"
+        words += "\ngrey: constant or masked"
     figure = axes[0].figure
     figure.colorbar(mesh, ax=axes, label=words, aspect=15 * -(-count // columns))
     mesh = _mesh(axes[-1], up, across, data["variance"].values, cmap="magma", vmin=0)
@@ -51,7 +51,7 @@ def maps(view: View, target: Target) -> NDArray[Any]:
 
 def interactions(view: View, target: Target) -> "Axes":
     """The lower triangle of second-order indices, with a mark on those that are clearly there."""
-    names = [name for name in view.names if name in lookup.singles(view.generalized)]
+    names = [name for name in view.rows if name in lookup.singles(view.generalized)]
     if len(names) < 2:
         raise DefinitionError("The matrix of interactions needs at least two inputs.")
     pairs = view.generalized.sel(input=names[1:], other=names[:-1]).transpose("input", "other")
@@ -75,7 +75,7 @@ def interactions(view: View, target: Target) -> "Axes":
     ax.set_xlabel(f"* the {view.level} interval lies above {_MARKED}", fontsize="small")
     ax.spines[:].set_visible(False)
     ax.figure.colorbar(image, ax=ax, label="second-order index", shrink=0.7)
-    style.title(ax, f"{view.title}: interaction of each pair")
+    style.title(ax, f"{view.title}: interaction of each pair{view.rows_note}")
     return ax
 
 

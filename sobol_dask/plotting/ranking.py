@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # Slate, so that no bar has the colour that stands for an input in the other figures.
 _FILLS = {"total_order": "#B9C6D3", "first_order": "#667B91"}
+_BESIDE_THE_LEGEND = 12  # characters of a title; a longer one goes above it
 
 
 def bars(views: Sequence[View], target: Target) -> NDArray[Any]:
@@ -25,7 +26,8 @@ def bars(views: Sequence[View], target: Target) -> NDArray[Any]:
     size = (7.5 if columns == 1 else 11, height * -(-len(views) // columns))
     axes = panels(target, size, len(views), columns=columns)
     for view, ax in zip(views, axes, strict=True):
-        style.title(ax, view.title)
+        words = view.title + view.rows_note
+        style.title(ax, words, pad=20 if len(words) > _BESIDE_THE_LEGEND else None)
         if lookup.is_constant(view.generalized):
             ax.text(0.5, 0.5, "constant: no indices", ha="center", transform=ax.transAxes)
             ax.set_axis_off()
@@ -37,7 +39,7 @@ def bars(views: Sequence[View], target: Target) -> NDArray[Any]:
 def _rows(view: View) -> list[str]:
     """The inputs, then the subsets, which would outrank their own members."""
     subsets = [] if view.chosen else lookup.subsets(view.generalized)
-    return list(dict.fromkeys([*view.names, *lookup.ranked(view.generalized, subsets)]))
+    return list(dict.fromkeys([*view.rows, *lookup.ranked(view.generalized, subsets)]))
 
 
 def _draw(view: View, ax: "Axes") -> None:

@@ -18,7 +18,7 @@ from sobol_dask.errors import StoreError
 from sobol_dask.plotting import choose, findings, plot_convergence, plot_failures
 from sobol_dask.plotting.view import View, labelled, view_of
 from sobol_dask.result import Result, lookup, summary
-from sobol_dask.result.storage import replacing
+from sobol_dask.result.places import explained, is_url, replacing, resolved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,17 +50,12 @@ class Picture:
 
 def check_target(path: str | os.PathLike[str]) -> None:
     """Refuse a path that holds anything but an earlier report."""
-    file = Path(path).expanduser()
-    if "://" in os.fspath(path):
+    if is_url(resolved(path)):
         raise StoreError("A report is written to a file on this machine, not to a URL.")
-    try:
-        with file.open(encoding="utf-8", errors="replace") as page:
-            start = page.read(500)
-    except FileNotFoundError:
-        return
-    except OSError as error:
-        raise StoreError(f"Cannot write the report to {file}: {error.strerror}.") from error
-    if start and _GENERATOR not in start:
+    file = Path(resolved(path))
+    with explained("write", str(file)):
+        taken = file.exists() and not _is_report(file)
+    if taken:
         raise StoreError(
             f"{file} already holds something other than a report, and was left as it is. Choose "
             "another name."
@@ -115,6 +110,15 @@ def write_report(
         Path(draft).write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
+def _is_report(file: Path) -> bool:
+    """An empty file counts, as that is what a temporary name comes with."""
+    if not file.is_file():
+        return False
+    with file.open(encoding="utf-8", errors="replace") as page:
+        start = page.read(500)
+    return not start or _GENERATOR in start
+
+
 def _cautions(result: Result, status: xr.DataArray) -> list[str]:
     cautions = summary.notes(result)
     if pending := int((status == PENDING).sum()):
@@ -123,7 +127,7 @@ def _cautions(result: Result, status: xr.DataArray) -> list[str]:
         )
     if failed := int((status == FAILED).sum()):
         cautions.append(
-            f"{failed:,} of {status.size:,} runs failed. The indices describe only the samples in "
+            f"{failed:,} of {status.size:,} runs failed. The findings describe only the samples in "
             "which no run failed, and are biased if failure depends on the inputs."
         )
     return cautions
@@ -152,7 +156,7 @@ def _widest_plane(result: Result, output: str, view: View) -> View:
     variance = labelled(view.field)["variance"]
     cut = sorted(view.dims, key=lambda dim: variance.sizes[dim])[:-2]
     totals = variance.sum([dim for dim in view.dims if dim not in cut]).compute(scheduler="threads")
-    peak = totals.isel(totals.argmax(cut))  # type: ignore[arg-type]
+    peak = totals.isel(totals.argmax(cut))
     return view_of(result, output, at={dim: peak[dim].values[()] for dim in cut})
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9")
 BLUE = PALETTE[0]
 INK, GREY, PALE = "#222222", "#8C8C8C", "#DDDDDD"
+MOST_ROWS = 40  # inputs in a bar chart or a matrix, unless the user names more
 INDEX_COLOURS = "viridis"
 ORDER_NAMES = {"first_order": "first-order index", "total_order": "total index"}
 
@@ -65,8 +66,8 @@ def tidy(ax: "Axes", grid: Any = "y") -> None:
     ax.set_axisbelow(True)
 
 
-def title(ax: "Axes", words: str) -> None:
-    ax.set_title(short(words, 80), loc="left", fontsize="medium")
+def title(ax: "Axes", words: str, *, pad: float | None = None) -> None:
+    ax.set_title(short(words, 60), loc="left", fontsize="medium", pad=pad)
 
 
 def legend(ax: "Axes", entries: "Sequence[tuple[Artist, str]]", **placing: Any) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from sobol_dask.errors import DefinitionError
+from sobol_dask.plotting import style
 from sobol_dask.plotting.axis import is_categorical
 from sobol_dask.result import Result, lookup, summary
 
@@ -30,8 +31,18 @@ class View:
         return () if self.per_coordinate is None else lookup.own_dims(self.per_coordinate)
 
     @property
+    def rows(self) -> list[str]:
+        """The inputs that get a row each, in a bar chart or a matrix."""
+        return self.names if self.chosen else self.names[: style.MOST_ROWS]
+
+    @property
+    def rows_note(self) -> str:
+        left_out = len(self.rows) < len(self.names)
+        return f" (the {len(self.rows)} leading inputs of {len(self.names)})" if left_out else ""
+
+    @property
     def field(self) -> xr.Dataset:
-        assert self.per_coordinate is not None, "choose() offers no such figure without them"
+        assert self.per_coordinate is not None, "`choose.obstacle` lets no such figure through"
         return self.per_coordinate
 
 
@@ -47,6 +58,7 @@ def view_of(
     title, per_coordinate = output, result.per_coordinate.get(output)
     if at:
         per_coordinate = _sliced(lookup.per_coordinate_of(result, output), at)
+        generalized = generalized.drop_vars("variance_kept", errors="ignore")  # not of this slice
         title += " at " + ", ".join(place(per_coordinate[dim]) for dim in at)
     if per_coordinate is not None:
         flat = [dim for dim in lookup.own_dims(per_coordinate) if per_coordinate.sizes[dim] == 1]

@@ -45,7 +45,7 @@ def encode(dataset: xr.Dataset) -> xr.Dataset:
         "attrs": dataset.attrs,
         "stacked": stacked,
         "variables": {
-            names[name]: {"attrs": variable.attrs, "kind": variable.dtype.kind}
+            names[name]: {"attrs": variable.attrs, **_type_of(variable)}
             for name, variable in dataset.variables.items()
         },
     }
@@ -68,7 +68,7 @@ def decode(stored: xr.Dataset) -> xr.Dataset:
     for name, about in manifest["variables"].items():
         variable = stored.variables[name]
         dims = [names[dim] for dim in variable.dims]
-        data = _restored(variable, about["kind"])
+        data = _restored(variable, about["kind"], about.get("zone"))
         variables[names[name]] = xr.Variable(dims, data, about["attrs"])
     dataset = xr.Dataset(variables, attrs=manifest["attrs"])
     return dataset.set_coords([names[name] for name in stored.coords]).set_index(
@@ -76,18 +76,31 @@ def decode(stored: xr.Dataset) -> xr.Dataset:
     )
 
 
-def stored_names(stored: xr.Dataset) -> dict[Hashable, str]:
-    """What ``encode`` called each variable and dimension."""
-    return {name: short for short, name in json.loads(stored.attrs[_MANIFEST])["names"].items()}
+def stored_names(attrs: Mapping[str, Any]) -> dict[Hashable, str]:
+    """What ``encode`` called each variable and dimension, given a stored group's attributes."""
+    return {name: short for short, name in json.loads(attrs[_MANIFEST])["names"].items()}
+
+
+def _type_of(variable: xr.Variable) -> dict[str, str]:
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):
+        return {"kind": "time", "zone": str(variable.dtype.tz)}
+    if variable.dtype.kind in "mM":
+        return {"kind": "time"}
+    if variable.dtype.kind not in "OSTU":
+        return {"kind": "number"}
+    in_a_calendar = hasattr(next(np.asarray(variable.values).flat, None), "calendar")
+    return {"kind": "cftime" if in_a_calendar else "text"}
 
 
 def _storable(variable: xr.Variable) -> Any:
-    if variable.dtype.kind not in "OSTU":
+    about = _type_of(variable)
+    if "zone" in about:
+        return pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()
+    if about["kind"] != "text":
         return variable.data
     # Text of variable length is the only kind that zarr 3 specifies.
     values = np.asarray(variable.values)
-    text = np.array([str(item) for item in values.flat], dtype=object)
-    return text.reshape(values.shape)
+    return np.array([str(item) for item in values.flat], dtype=object).reshape(values.shape)
 
 
 def _simple(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -102,15 +115,17 @@ def _simple(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _descriptive(variable: xr.Variable) -> dict[str, str]:
-    if variable.dtype.kind in "mM":  # xarray writes a time's units itself
+    if _type_of(variable)["kind"] in ("time", "cftime"):  # xarray writes a time's units itself
         return {}
     return {key: str(variable.attrs[key]) for key in _DESCRIPTIVE if key in variable.attrs}
 
 
-def _restored(variable: xr.Variable, kind: str) -> Any:
-    if kind in "mM":
-        decoded = xr.decode_cf(xr.Dataset({"times": variable.compute()}), decode_timedelta=True)
-        return decoded["times"].values
-    if kind in "OSTU":
+def _restored(variable: xr.Variable, kind: str, zone: str | None) -> Any:
+    if kind == "number":
+        return variable.data
+    if kind == "text":
         return np.array(np.asarray(variable.values).tolist(), dtype=object)
-    return variable.data
+    dates = xr.coders.CFDatetimeCoder(use_cftime=kind == "cftime", time_unit="s")
+    encoded = xr.Dataset({"times": variable.compute()})
+    times = xr.decode_cf(encoded, decode_times=dates, decode_timedelta=True)["times"].values
+    return pd.DatetimeIndex(times, tz="UTC").tz_convert(zone) if zone else times

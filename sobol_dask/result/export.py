@@ -70,6 +70,8 @@ def json_text(result: "Result", *, per_coordinate: bool) -> str:
 
 def plain(value: Any) -> Any:
     """The same data in the types of strict JSON, where NaN and infinity are null."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":  # the bulk of a result
+        return np.where(np.isfinite(value), value.astype(object), np.array(None)).tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = (value.astype(str) if value.dtype.kind in "mM" else value).tolist()
     if isinstance(value, Mapping):

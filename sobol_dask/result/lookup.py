@@ -71,7 +71,8 @@ def input_label(indices: xr.Dataset, wanted: str | Sequence[str]) -> str:
     label = label_joining(indices, frozenset(names))
     if label is not None:
         return label
-    if unknown := [name for name in names if name not in known] or not names:
+    unknown = [name for name in names if name not in known]
+    if unknown or not names:
         shown = listing(unknown) if names else "an empty subset"
         raise AnalysisError(f"There is no index for {shown}. The result has {listing(known)}.")
     raise AnalysisError(

@@ -5,27 +5,22 @@ NetCDF and zarr hold the same groups: ``generalized``, ``covariance`` and
 """
 
 import json
-import os
-import secrets
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any, Self
-from urllib.parse import urlsplit
 
 import dask
-import fsspec
 import xarray as xr
 
 from sobol_dask.errors import DefinitionError, StoreError
 from sobol_dask.result import export
 from sobol_dask.result.encoding import OPEN_OPTIONS, decode, encode, portable_names, stored_names
+from sobol_dask.result.places import Place, explained, file_system, is_url, replacing, resolved
 
 if TYPE_CHECKING:
     from sobol_dask.result import Result
 
-Location = str | os.PathLike[str]
 Parts = tuple[xr.Dataset, dict[str, xr.Dataset], dict[str, Any], xr.DataArray | None]
 
 _MARK = "sobol_dask_result"
@@ -42,60 +37,62 @@ class ZarrTarget:
     groups: Mapping[str, str]
 
     @classmethod
-    def begin(cls, path: Location, names: Sequence[str]) -> Self:
+    def begin(cls, path: Place, names: Sequence[str]) -> Self:
         """Make room for the per-coordinate indices of these outputs, in place of any old result."""
-        path = _resolved(path)
-        with _explained("write", path):
+        path = resolved(path)
+        with explained("write", path):
             _check_replaceable(path, ".zarr")
             _mark_zarr(path, {"version": export.VERSION}, mode="w")
         return cls(path, _groups(names))
 
     def write(self, name: str, indices: xr.Dataset) -> Any:
         """Write what is in memory now, and return a dask ``Delayed`` that writes what is lazy."""
-        with _explained("write", self.path):
+        with explained("write", self.path):
             stored = _evenly_chunked(encode(indices))
-            return stored.to_zarr(self.path, group=self.groups[name], compute=False, **_ZARR)
+            # Indices hardly compress, so a checksum takes the compressor's place.
+            checked = {variable: {"compressors": [{"name": "crc32c"}]} for variable in stored}
+            return stored.to_zarr(
+                self.path, group=self.groups[name], encoding=checked, compute=False, **_ZARR
+            )
 
     def write_region(self, name: str, indices: xr.Dataset, region: Mapping[str, slice]) -> None:
         """Fill whole chunks of the arrays that ``write`` laid out."""
-        with _explained("write", self.path):
-            group = self.groups[name]
-            unread: dict[str, Any] = {"chunks": None, "create_default_indexes": False}
-            names = stored_names(xr.open_zarr(self.path, group, **unread, **OPEN_OPTIONS, **_ZARR))
-            arrays = {
-                names[variable]: ([names[dim] for dim in array.dims], array.values)
-                for variable, array in indices.items()
-                if set(region) <= set(array.dims)
-            }
-            where = {names[dim]: part for dim, part in region.items()}
-            xr.Dataset(arrays).to_zarr(self.path, group=group, region=where, **_ZARR)
+        with explained("write", self.path):
+            # Dataset.to_zarr would open and decode every array first, which takes twice as long.
+            group = xr.backends.ZarrStore.open_group(
+                self.path, "r+", group=self.groups[name], cache_members=False, **_ZARR
+            ).zarr_group
+            names = stored_names(group.attrs)
+            for variable, array in indices.items():
+                where = tuple(region.get(str(dim), slice(None)) for dim in array.dims)
+                group[names[variable]][where] = array.values
 
     def finish(
         self, generalized: xr.Dataset, attrs: dict[str, Any], covariance: xr.DataArray | None
     ) -> None:
-        with _explained("write", self.path):
+        with explained("write", self.path):
             for group, dataset in _small_groups(generalized, covariance).items():
                 encode(dataset).to_zarr(self.path, group=group, **_ZARR)
             _mark_zarr(self.path, _contents(attrs, self.groups, covariance), mode="a")
 
 
-def check_target(path: Location) -> None:
+def check_target(path: Place) -> None:
     """Raise now whatever error ``save`` would raise about this path."""
-    path = _resolved(path)
+    path = resolved(path)
     suffix = PurePosixPath(path).suffix.lower()
     if suffix not in _SUFFIXES:
         raise DefinitionError(
             f"Cannot tell which format to give {path}. End its name in {', '.join(_SUFFIXES)}."
         )
-    if _is_url(path) and suffix != ".zarr":
+    if is_url(path) and suffix != ".zarr":
         raise DefinitionError(f"Only zarr can be written to a URL. End {path} in .zarr.")
-    with _explained("write", path):
+    with explained("write", path):
         _check_replaceable(path, suffix)
 
 
-def save(result: "Result", path: Location, output: str | None) -> None:
+def save(result: "Result", path: Place, output: str | None) -> None:
     check_target(path)
-    path = _resolved(path)
+    path = resolved(path)
     suffix = PurePosixPath(path).suffix.lower()
     if output is not None and suffix != ".csv":
         raise DefinitionError(
@@ -116,13 +113,13 @@ def save(result: "Result", path: Location, output: str | None) -> None:
             target.finish(result.generalized, result.attrs, result.covariance)
 
 
-def load(path: Location) -> Parts:
-    path = _resolved(path)
-    with _explained("read", path):
-        files, name = fsspec.url_to_fs(path)
-        if not files.exists(name):
+def load(path: Place) -> Parts:
+    path = resolved(path)
+    with explained("read", path):
+        files = file_system(path)
+        if not files.exists(path):
             raise StoreError(f"There is no result at {path}: nothing has that name.")
-        is_zarr = files.isdir(name)
+        is_zarr = is_url(path) or files.isdir(path)
         contents = _checked(_zarr_mark(path) if is_zarr else _netcdf_mark(path), path)
         read = _read_zarr if is_zarr else _read_netcdf
         try:
@@ -138,62 +135,18 @@ def load(path: Location) -> Parts:
     return generalized, per_coordinate, contents["attrs"], covariance
 
 
-@contextmanager
-def replacing(path: Location) -> Iterator[str]:
-    """Give a name to write under, and move it to ``path`` only once all is written."""
-    path = _resolved(path)
-    draft = f"{path}.{secrets.token_hex(4)}.partial"
-    with _explained("write", path):
-        files, name = fsspec.url_to_fs(path)
-        draft_name = fsspec.url_to_fs(draft)[1]
-        if not _is_url(path):
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-        try:
-            yield draft
-            files.invalidate_cache()
-            if files.isdir(name):
-                files.rm(name, recursive=True)
-            files.mv(draft_name, name, recursive=True)
-        finally:
-            with suppress(OSError):
-                files.rm(draft_name, recursive=True)
-
-
-def _is_url(path: str) -> bool:
-    return "://" in path
-
-
-def _resolved(path: Location) -> str:
-    """An absolute path, which means the same to a worker and after a change of folder."""
-    text = os.fspath(path).removeprefix("file://")
-    if not _is_url(text):
-        return str(Path(text).expanduser().resolve())
-    if urlsplit(text).password or urlsplit(text).query:
-        raise DefinitionError(
-            "A result's URL must not hold credentials or options. Put them in the environment."
-        )
-    return text.rstrip("/")
-
-
-@contextmanager
-def _explained(verb: str, path: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ImportError) as error:
-        raise StoreError(f"Cannot {verb} {path}: {error}") from error
-
-
 def _check_replaceable(path: str, suffix: str) -> None:
-    files, name = fsspec.url_to_fs(path)
-    files.invalidate_cache()
-    if not files.exists(name):
+    files = file_system(path)
+    if not files.exists(path):
         return
-    if files.isdir(name):
-        entries = {PurePosixPath(entry).name for entry in files.ls(name, detail=False)}
+    if files.isdir(path):
+        entries = {PurePosixPath(entry).name for entry in files.ls(path, detail=False)}
         ours = not entries or (entries <= _ZARR_ENTRIES and _zarr_mark(path) is not None)
         replaceable = suffix == ".zarr" and ours
     else:
-        replaceable = suffix != ".zarr" and _is_result_file(Path(path), suffix)
+        replaceable = (
+            suffix != ".zarr" and files.isfile(path) and _is_result_file(Path(path), suffix)
+        )
     if not replaceable:
         raise StoreError(
             f"{path} already holds something other than a saved result, and was left as it is. "
@@ -268,9 +221,9 @@ def _mark_zarr(path: str, contents: dict[str, Any], mode: Any) -> None:
 
 
 def _zarr_mark(path: str) -> dict[str, Any] | None:
-    files, name = fsspec.url_to_fs(path)
+    files = file_system(path)
     try:
-        return json.loads(json.loads(files.cat_file(f"{name}/zarr.json"))["attributes"][_MARK])
+        return json.loads(json.loads(files.cat_file(f"{path}/zarr.json"))["attributes"][_MARK])
     except (FileNotFoundError, KeyError, TypeError, ValueError):
         return None
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 MOST_PAIRS = 6
 _ROUNDING = 1e-12  # an index this near to 0 or 1 is that number
 _WIDTH = 100
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def ranked_pairs(indices: xr.Dataset) -> list[tuple[str, str]]:
 
 def printable(text: str) -> str:
     """Spell out control characters, so that a name cannot move a terminal's cursor."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def _closing(result: "Result") -> list[str]:
@@ -158,7 +160,7 @@ def _cells(row: xr.Dataset, name: str, digits: int) -> tuple[str, str]:
 def _index_table(
     indices: xr.Dataset, names: Sequence[str], titles: tuple[str, str, str], level: str, digits: int
 ) -> Table:
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for name in lookup.ranked(indices, names):
         first, total = (_cells(indices.sel(input=name), order, digits) for order in ORDERS)
         rows.append((name, *first, *total))

@@ -22,6 +22,7 @@ from tests.result.examples import (
     field_outputs,
     spring,
     spring_outputs,
+    stated,
 )
 from tests.support import outputs_of, uniforms
 
@@ -195,6 +196,12 @@ def test_any_name_and_kind_of_coordinate_can_be_drawn(kind, output):
     rendered(ax)  # Read as a formula, one of the names is a syntax error.
     shown = legend(ax) + texts([*ax.get_yticklabels(), *ax.get_xticklabels()])
     assert {r"cost \$a_b^{ in \$", "_größe [µm]"} <= set(shown)
+
+
+def test_bars_stop_at_forty_inputs_and_say_so():
+    ax = stated({f"x{i}": i / 5000 for i in range(100)}, 0.001).plot()
+    assert texts(ax.get_yticklabels()) == [f"x{i}" for i in range(99, 59, -1)]
+    assert ax.get_title("left") == "y (the 40 leading inputs of 100)"
 
 
 def test_shortened_names_stay_distinct():

@@ -1,3 +1,4 @@
+import os
 import re
 from html.parser import HTMLParser
 
@@ -74,8 +75,10 @@ def test_only_an_earlier_report_is_replaced(tmp_path):
     (tmp_path / "mine.html").write_text("<p>My thesis")
     with pytest.raises(sd.StoreError, match="left as it is"):
         write(constant, tmp_path / "mine.html")
-    with pytest.raises(sd.StoreError, match="Is a directory"):
-        write(constant, tmp_path)
+    os.mkfifo(tmp_path / "pipe")
+    for special in (tmp_path, tmp_path / "pipe"):
+        with pytest.raises(sd.StoreError, match="left as it is"):
+            write(constant, special)
     assert (tmp_path / "mine.html").read_text() == "<p>My thesis"
 
 
@@ -102,6 +105,7 @@ def test_the_report_of_a_real_study_in_a_browser(tmp_path):
         assert re.search(r"Which inputs matter\s+“a/b” \(", text)
         assert "“cost $a_b^{ in $” and “_größe [µm]” can be fixed" in text
         assert re.search("cannot separate “(<b>|=1\\+1)” from “(<b>|=1\\+1)”", text)
+        assert "may still decide whether a run fails" in text
         assert f"diverged {MARKUP}" in text
         assert not page.evaluate("document.querySelectorAll('b, i, script').length")
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")

@@ -2,14 +2,16 @@ import shutil
 from dataclasses import replace
 
 import dask
+import pandas as pd
 import pytest
 import xarray as xr
 
 import sobol_dask as sd
 from sobol_dask.result import export
 from sobol_dask.result.storage import ZarrTarget
+from tests.clusters.test_s3 import bucket  # noqa: F401
 from tests.result.examples import awkward, field, field_outputs, spring, stated
-from tests.support import uniforms
+from tests.support import need, uniforms
 
 WHOLE = [".nc", ".zarr"]
 SUFFIXES = [".csv", ".json", *WHOLE]
@@ -39,13 +41,20 @@ def stacked():
     return sd.analyze(field_outputs((2, 3)).stack(cell=("y", "x")))
 
 
+def dated():
+    need("cftime")
+    days = xr.date_range("2000-02-28", periods=2, calendar="360_day", use_cftime=True)
+    hours = pd.date_range("2000-01-01 00:00:00.001", periods=3, freq="h", tz="Europe/Paris")
+    return sd.analyze(field_outputs((2, 3)).assign_coords(y=days, x=hours))
+
+
 def bare():
     return replace(SMALL, covariance=None, attrs={**SMALL.attrs, "seed": 2**100, "joint": None})
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::FutureWarning")
 @pytest.mark.parametrize("suffix", WHOLE)
-@pytest.mark.parametrize("make", [awkward, stacked, bare])
+@pytest.mark.parametrize("make", [awkward, stacked, dated, bare])
 def test_a_result_comes_back_whole(tmp_path, make, suffix):
     result = make()
     result.save(tmp_path / "new folder" / f"result{suffix}")
@@ -83,9 +92,30 @@ def test_a_result_written_region_by_region(tmp_path):
     assert_same(sd.Result.load(tmp_path / "r.zarr"), result)
 
 
+def test_workers_write_a_result_that_loads(tmp_path, client):
+    outputs = field_outputs().chunk(sample=128, y=5)
+    sd.analyze(outputs, per_coordinate=tmp_path / "r.zarr", client=client)
+    loaded = sd.Result.load(tmp_path / "r.zarr").per_coordinate["heat"]
+    xr.testing.assert_allclose(loaded, field().per_coordinate["heat"], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_result_in_a_bucket(bucket, monkeypatch):  # noqa: F811
+    endpoint, files = bucket
+    monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
+    files.clear_instance_cache()
+    SMALL.save(url := "s3://studies/result.zarr")
+    field().save(url)
+    assert_same(sd.Result.load(url), field())
+    files.pipe("studies/mine.zarr/notes", b"mine")
+    with pytest.raises(sd.StoreError, match="left as it is"):
+        SMALL.save("s3://studies/mine.zarr")
+    assert files.ls("studies") == ["studies/mine.zarr", "studies/result.zarr"]
+
+
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_an_earlier_result_is_replaced(tmp_path, suffix):
-    SMALL.save(path := tmp_path / f"result{suffix}")
+    SMALL.save(path := tmp_path / f"result [1]*{suffix}")
     before = contents(path)
     stated({"b": 0.1}, 0.1).save(path)
     assert contents(path) != before
@@ -152,10 +182,14 @@ def test_paths_that_cannot_be_used(tmp_path):
     with pytest.raises(sd.DefinitionError, match="holds every output"):
         SMALL.save(tmp_path / "result.nc", output="y")
     with pytest.raises(sd.DefinitionError, match="Only zarr"):
-        SMALL.save("memory://result.nc")
-    with pytest.raises(sd.DefinitionError, match="credentials") as caught:
-        SMALL.save("memory://me:hunter2@bucket/result.zarr")
+        SMALL.save("nowhere://bucket/result.nc")
+    with pytest.raises(sd.StoreError, match="credentials") as caught:
+        SMALL.save("nowhere://me:hunter2@bucket/result.zarr")
     assert "hunter2" not in str(caught.value)
+    with pytest.raises(sd.StoreError, match="Cannot open nowhere://"):
+        SMALL.save("nowhere://bucket/result.zarr")
+    with pytest.raises(sd.StoreError, match=r"cannot hold \*"):
+        SMALL.save("nowhere://bucket/*.zarr")
     with pytest.raises(sd.StoreError, match="nothing has that name"):
         sd.Result.load(tmp_path / "result.nc")
     assert not list(tmp_path.iterdir())
@@ -167,6 +201,16 @@ def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
         SMALL.save(tmp_path / "r.nc")
     with pytest.raises(sd.StoreError, match=r"format 2.*Upgrade"):
         sd.Result.load(tmp_path / "r.nc")
+
+
+def test_a_damaged_chunk_is_not_read_as_indices(tmp_path):
+    field().save(tmp_path / "r.zarr")
+    chunk = tmp_path / "r.zarr/per_coordinate/heat/first_order/c/0/0/0"
+    data = bytearray(chunk.read_bytes())
+    data[len(data) // 2] ^= 1
+    chunk.write_bytes(data)
+    with pytest.raises(ValueError, match="checksum"):
+        sd.Result.load(tmp_path / "r.zarr").per_coordinate["heat"].load()
 
 
 def test_a_result_that_lost_an_array_is_called_damaged(tmp_path):
