@@ -19,6 +19,7 @@ from sobol_dask.errors import DefinitionError
 MAX_INPUTS = 1000
 MAX_RUNS = 10**9
 MAX_BASE_VALUES = 2**27  # n × inputs; the driver holds the base points while it draws them.
+_SLAB = 2**16  # SciPy's quantile functions make a dozen arrays the size of their argument.
 
 Names = tuple[str, ...]
 
@@ -106,8 +107,13 @@ class Design:
         return sampling.unit_points(self.sampler, self.seed, len(self.varying), n)
 
     def codes(self, unit: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Push unit points (..., p) through each input's distribution."""
-        return np.stack([x.quantile(unit[..., j]) for j, x in enumerate(self.varying)], axis=-1)
+        """Push unit points (2, n, p) through each input's distribution."""
+        codes = np.empty_like(unit)
+        for start in range(0, unit.shape[1], _SLAB):
+            rows = slice(start, start + _SLAB)
+            for column, item in enumerate(self.varying):
+                codes[:, rows, column] = item.quantile(unit[:, rows, column])
+        return codes
 
     def values(self, codes: NDArray[np.float64], arm: Any) -> dict[str, NDArray[Any]]:
         """Mix base codes (2, n, p) into the model's arguments, for one arm or an array of them."""

@@ -96,7 +96,10 @@ def _recipe(distribution: Any) -> dict[str, Any] | None:
     return {"name": name, "parameters": {k: np.asarray(v).item() for k, v in parameters.items()}}
 
 
-def _label(distribution: object, recipe: Mapping[str, Any] | None) -> str:
+def _label(distribution: Any, recipe: Mapping[str, Any] | None) -> str:
+    if recipe and recipe["name"] == "uniform" and recipe["parameters"].get("scale", 1) > 0:
+        # SciPy's second parameter is the width, which is easily taken for the upper end.
+        return "uniform({:.10g} to {:.10g})".format(*distribution.support())
     if recipe:
         arguments = ", ".join(f"{key}={value:.10g}" for key, value in recipe["parameters"].items())
         return f"{recipe['name']}({arguments})"

@@ -99,7 +99,7 @@ def test_a_study_that_lost_its_manifest_is_not_overwritten(content, released, st
 def test_other_files_are_not_overwritten_and_opening_creates_nothing(tmp_path):
     (tmp_path / "thesis.tex").write_text("years of work")
     for path in (tmp_path, tmp_path / "thesis.tex"):
-        with pytest.raises(sd.StoreError, match="not a study|is a file"):
+        with pytest.raises(sd.StoreError, match=r"not a study|is a file"):
             sd.Study.create(path, uniforms("x"), 4)
     with pytest.raises(sd.StoreError, match="no study at"):
         sd.Study.open(tmp_path / "typo.zarr")

@@ -1,0 +1,119 @@
+"""The project as a whole: its layers, its manual, and its installation."""
+
+import ast
+import os
+import re
+import shutil
+import site
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import pytest
+
+import sobol_dask as sd
+from tests.support import ROOT, need
+
+PACKAGE = ROOT / "sobol_dask"
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = [
+    ["errors"],
+    ["text"],
+    ["design", "estimators"],
+    ["models"],
+    ["store"],
+    ["result"],
+    ["plotting"],
+    ["analysis"],
+    ["clusters"],
+    ["evaluation"],
+    ["interop"],
+    ["study"],
+    ["cli"],
+]
+
+
+def imports_of(part):
+    for file in [*PACKAGE.glob(f"{part}/**/*.py"), *PACKAGE.glob(f"{part}.py")]:
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def examples_in(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+
+
+def test_each_part_imports_only_those_below_it():
+    height = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= height.keys()
+    for part, level in height.items():
+        used = {name[1] for name in imports_of(part) if name[0] == "sobol_dask" and name[1:]}
+        assert {other for other in used if height.get(other, 0) > level} == set(), part
+        assert part != "analysis" or "store" not in used
+
+
+def test_libraries_stay_in_their_parts():
+    libraries = {part: {name[0] for name in imports_of(part)} for parts in LAYERS for part in parts}
+    assert [part for part, used in libraries.items() if "zarr" in used] == ["store"]
+    for part in ("design", "estimators"):
+        assert libraries[part] - sys.stdlib_module_names <= {"numpy", "scipy", "sobol_dask"}
+
+
+def test_every_public_name_loads_and_is_in_the_reference():
+    reference = (ROOT / "docs/reference.md").read_text()
+    members = [n for cls in (sd.Study, sd.Result) for n in vars(cls) if not n.startswith("_")]
+    assert all(getattr(sd, name).__doc__ for name in sd.__all__)
+    assert [
+        name for name in (*sd.__all__, *members) if not re.search(rf"\b{name}\b", reference)
+    ] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_cited_tests_exist(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    tests = "".join(file.read_text() for file in ROOT.glob("tests/**/*.py"))
+    assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", filter(examples_in, PAGES), ids=lambda page: page.name)
+def test_the_examples_of_a_page_run(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(examples_in(page)))
+    environment = os.environ | {"MPLBACKEND": "agg"}
+    done = subprocess.run(
+        [sys.executable, "page.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_the_wheel_runs_the_main_job_outside_the_checkout(tmp_path):
+    need("hatchling")
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    build = ["wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", tmp_path, ROOT]
+    subprocess.run([*pip, *build], check=True)
+    venv.create(tmp_path / "env")
+    (wheel,), python = tmp_path.glob("*.whl"), tmp_path / "env/bin/python"
+    subprocess.run([*pip, "--python", python, "install", "--no-deps", wheel], check=True)
+    # Borrow the dependencies. A path in a .pth file does not bring the editable install along.
+    (packages,) = tmp_path.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    folder = shutil.copytree(
+        ROOT / "workflows/mass_spring", tmp_path / "spring", ignore=shutil.ignore_patterns("*.zarr")
+    )
+
+    def output(*command):
+        return subprocess.check_output(command, cwd=folder, text=True)
+
+    home = output(python, "-c", "import sobol_dask; print(sobol_dask.__file__)")
+    assert Path(home).is_relative_to(packages)
+    table = output(tmp_path / "env/bin/sobol-dask", "run", "study.toml")
+    assert re.findall(r"^\s+([mckl])\s+-?0\.", table, flags=re.MULTILINE) == list("kmlc")
+    output(tmp_path / "env/bin/sobol-dask", "report", "spring.zarr", "--out", "report.html")
+    assert "<img" in (folder / "report.html").read_text()
