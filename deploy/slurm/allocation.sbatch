@@ -18,7 +18,13 @@ shift
 
 # Only its owner can read this folder, and every node must see it.
 private=$(mktemp -d "$PWD/.dask-XXXXXX")
-trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$private"' EXIT
+finish() {
+    # The driver first, so that the workers can still store the runs that they have finished.
+    if [[ -n ${driver:-} ]] && kill "$driver" 2>/dev/null; then wait "$driver" || true; fi
+    kill $(jobs -p) 2>/dev/null || true
+    rm -rf "$private"
+}
+trap finish EXIT
 trap 'exit 143' TERM
 
 # Whoever can talk to a scheduler can run code as you, so all traffic is under a fresh key.
@@ -38,6 +44,7 @@ srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
     --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit 0 --death-timeout 120 \
     --no-dashboard --dashboard-address 127.0.0.1:0 &
 sobol-dask run "${connection[@]}" "$@" &
+driver=$!
 
 # The job ends with the driver, or as soon as the scheduler or the last worker is gone.
 wait -n

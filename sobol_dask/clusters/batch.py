@@ -53,12 +53,7 @@ def batch_client(
     folder = _new_folder(logs)
     security = Security.temporary()
     with _key_file(security, folder) as key:
-        arguments = [
-            *("--protocol", "tls", "--tls-ca-file", key, "--tls-cert", key),
-            *("--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
-            # The queue enforces memory. With no nanny, a worker paused at a limit stays paused.
-            *("--memory-limit", "0"),
-        ]
+        arguments = ["--pem", key]
         if interface:
             arguments += ["--interface", interface]
         elif address in (LOOPBACK, "localhost"):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import logging
-import socket
 import threading
 import time
+import warnings
 from asyncio import CancelledError
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -17,7 +17,6 @@ from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluste
 from sobol_dask.errors import ClusterError
 
 LOOPBACK = "127.0.0.1"
-_USUAL_DASHBOARD_PORT = 8787
 # Beyond one failed start for each worker, so that cancelling every queued job once is survived.
 _SPARE_STARTS = 2
 _PAUSE_INTERVALS = 30
@@ -77,36 +76,30 @@ def kept_client(
 
 
 def _start_scheduler(host: str, dashboard: bool | str, security: Security | None) -> SpecCluster:
+    # The scheduler serves HTTP even without a dashboard, by default on every interface.
+    http = dashboard if isinstance(dashboard, str) else f"{LOOPBACK}:{8787 if dashboard else 0}"
     options = {
         "host": host,
         "port": 0,
         "protocol": "tls" if security else "tcp",
         "security": security,
         "dashboard": bool(dashboard),
-        # The scheduler serves HTTP even without a dashboard, by default on every interface.
-        "dashboard_address": _dashboard_address(dashboard),
+        "dashboard_address": http,
     }
     try:
-        return SpecCluster(
-            scheduler={"cls": Scheduler, "options": options},
-            security=security,
-            silence_logs=logging.CRITICAL,
-        )
+        with warnings.catch_warnings():
+            # It takes a free port instead, which the client's dashboard_link then gives.
+            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+            return SpecCluster(
+                scheduler={"cls": Scheduler, "options": options},
+                security=security,
+                silence_logs=logging.CRITICAL,
+            )
     except RuntimeError as error:
-        raise ClusterError(f"The scheduler cannot start on {host}: {error}") from error
-
-
-def _dashboard_address(dashboard: bool | str) -> str:
-    if isinstance(dashboard, str):
-        return dashboard
-    if dashboard:
-        try:
-            socket.create_server((LOOPBACK, _USUAL_DASHBOARD_PORT)).close()
-        except OSError:
-            pass
-        else:
-            return f"{LOOPBACK}:{_USUAL_DASHBOARD_PORT}"
-    return f"{LOOPBACK}:0"
+        raise ClusterError(
+            f"The scheduler cannot listen on {host}, with its dashboard on {http}: "
+            f"{error.__cause__}. Give addresses of this machine."
+        ) from error
 
 
 class _Keeper(SchedulerPlugin):

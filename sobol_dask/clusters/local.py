@@ -16,7 +16,7 @@ from sobol_dask.errors import DefinitionError
 if TYPE_CHECKING:
     from distributed import Client
 
-_WORKER_SCRIPT = Path(__file__).with_name("local_worker.py")
+_WORKER_SCRIPT = Path(__file__).with_name("worker.py")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
@@ -64,24 +64,22 @@ class _Processes:
     def launch(self, name: str, scheduler: str) -> None:
         import dask.config
 
+        flags = [f"--name={name}", f"--nthreads={self._cores}", "--host=127.0.0.1", "--tied"]
         child = subprocess.Popen(
             # -P keeps the script's folder off the path, where its neighbours would hide modules.
-            [sys.executable, "-P", str(_WORKER_SCRIPT)],
+            [sys.executable, "-P", str(_WORKER_SCRIPT), scheduler, *flags],
             stdin=subprocess.PIPE,
             env=dict.fromkeys(_THREAD_VARIABLES, str(self._cores)) | dict(os.environ),
             start_new_session=True,  # The terminal's Ctrl-C is for the driver alone.
         )
         self._children[name] = child
-        orders = {
-            "name": name,
-            "scheduler": scheduler,
-            "cores": self._cores,
+        inherited = {
             "path": [str(entry) for entry in sys.path],
             "config": dask.config.get("distributed"),
         }
         assert child.stdin is not None
         with suppress(BrokenPipeError):  # It has died already, which `ended` will tell.
-            child.stdin.write(json.dumps(orders, default=str).encode() + b"\n")
+            child.stdin.write(json.dumps(inherited, default=str).encode() + b"\n")
             child.stdin.flush()
 
     def ended(self, names: Collection[str]) -> set[str]:

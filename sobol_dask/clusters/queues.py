@@ -62,11 +62,12 @@ def make_job(
         job_name="sobol-dask",
         cores=cores,
         processes=1,
-        nanny=False,
         memory=f"{memory}B",
         walltime=_walltime(kind, request.walltime),
         queue=request.queue,
-        python=shlex.quote(sys.executable),
+        # -P keeps a user's signal.py or random.py, in the working folder, from hiding Python's own.
+        python=f"exec {shlex.quote(sys.executable)} -P",
+        worker_command="sobol_dask.clusters.worker",
         job_extra_directives=[*directives, *request.directives],
         job_script_prologue=[f"cd {shlex.quote(str(Path.cwd()))}", *request.setup],
         # dask-jobqueue joins these with spaces, as they are.

@@ -31,8 +31,9 @@ def test_workers_are_on_loopback_replaced_when_killed_and_leave_nothing(monkeypa
 
 
 @pytest.mark.slow
-def test_the_dashboard_is_served_on_loopback():
-    with local_client(1, dashboard=True) as client:
+@pytest.mark.filterwarnings("error:Port")
+def test_the_dashboard_is_served_on_loopback_even_when_its_port_is_taken():
+    with local_client(1, dashboard=True), local_client(1, dashboard=True) as client:
         assert listening(os.getpid()) == {"127.0.0.1"}
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         assert b"Dask Diagnostic UI" in opener.open(client.dashboard_link).read()

@@ -40,7 +40,7 @@ def test_a_job_asks_for_the_resources_of_its_runs(kind, tmp_path):
         setup=["module load solver"],
     )
     log, awkward = tmp_path / "a b.log", "/it's/$(a) key.pem"
-    job = make_job(request, "w", "tls://127.0.0.1:1", log, ["--tls-cert", awkward])
+    job = make_job(request, "w", "tls://127.0.0.1:1", log, ["--pem", awkward])
     directives = [line.split(" ", 1)[1] for line in job.job_header.splitlines()]
     assert {*HEADERS[kind], f'-o "{log}"', "--own"} <= set(directives)
 
@@ -49,7 +49,7 @@ def test_a_job_asks_for_the_resources_of_its_runs(kind, tmp_path):
     *_, setup, worker = script.strip().splitlines()
     assert setup == "module load solver"
     arguments = shlex.split(worker)
-    assert (arguments[0], arguments[-1]) == (sys.executable, awkward)
+    assert (arguments[1], arguments[-1]) == (sys.executable, awkward)
     assert arguments[arguments.index("--nthreads") + 1] == "8"
 
 

@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import psutil
 import pytest
 
 import sobol_dask as sd
@@ -18,7 +17,7 @@ from tests.clusters.support import (
     sobol_dask,
     write_study,
 )
-from tests.support import ROOT, need_program, wait_until
+from tests.support import ROOT, is_running, need_program, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -33,6 +32,12 @@ def queued(slurm):
     return slurm("squeue", "--noheader", "--format=%i", "--states=PENDING,RUNNING")
 
 
+def processes_of(slurm, job):
+    pids = [int(pid) for pid in slurm("scontrol", "listpids", job)[5::5]]
+    assert pids
+    return list(filter(is_running, pids))
+
+
 def test_a_study_survives_scancel_of_its_only_worker_again_and_again(slurm, tmp_path):
     folder = tmp_path / "a study"
     folder.mkdir()
@@ -44,8 +49,7 @@ def test_a_study_survives_scancel_of_its_only_worker_again_and_again(slurm, tmp_
             (job,) = wait_until(lambda: waiting_jobs(folder) - cancelled)
             asked = slurm("squeue", "--noheader", f"--job={job}", "--format=%c %m %l")
             assert asked == ["2", "3G", "1:30:00"]
-            pids = [int(pid) for pid in slurm("scontrol", "listpids", job)[5::5]]
-            assert listening(driver.pid, *filter(psutil.pid_exists, pids)) == {"127.0.0.1"}
+            assert listening(driver.pid, *processes_of(slurm, job)) == {"127.0.0.1"}
             slurm("scancel", job)
             cancelled.add(job)
         wait_until(lambda: waiting_jobs(folder) - cancelled)
@@ -66,6 +70,16 @@ def test_sigterm_cancels_the_jobs_that_run_and_those_that_wait(slurm, tmp_path):
         driver.terminate()
         assert driver.wait(120) == 143
     assert not queued(slurm)
+
+
+def test_a_killed_driver_leaves_no_job_running(slurm, tmp_path):
+    file = write_study(tmp_path, CLUSTER)
+    (tmp_path / "gate").touch()
+    with daemon(python_m("sobol_dask", "run", file)) as driver:
+        (job,) = wait_until(lambda: waiting_jobs(tmp_path))
+        pids = processes_of(slurm, job)
+        driver.kill()
+    wait_until(lambda: not queued(slurm) and not any(map(is_running, pids)))
 
 
 def test_jobs_that_die_at_start_end_the_study_with_their_log(slurm, tmp_path):

@@ -5,6 +5,7 @@ import importlib.util
 import sys
 import traceback
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -24,7 +25,8 @@ def load_function(reference: str, folder: Path) -> Callable[..., Any]:
     if str(home) not in sys.path:
         sys.path.insert(0, str(home))
     try:
-        module = _import_file(file) if file else importlib.import_module(source)
+        with redirect_stdout(sys.stderr):  # Standard output is for results, such as --json.
+            module = _import_file(file) if file else importlib.import_module(source)
     except (Exception, SystemExit) as error:
         raise Mistake(f"{source} does not load. {_describe(error, home)}") from None
     function = getattr(module, name, None)
