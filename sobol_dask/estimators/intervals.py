@@ -30,11 +30,16 @@ _LARGEST_GUARD = 8.0
 
 def method_name(sampler: str | None, samples: Integers) -> str:
     """Name the method that `variance` and `covariance` use on these sample numbers."""
-    if sampler != "sobol":
-        return "asymptotic, independent samples"
-    if len(samples) < FEWEST_SAMPLES:
-        return "asymptotic, with a guard against aliasing"
+    if sampler != "sobol" or len(samples) < FEWEST_SAMPLES:
+        return coordinate_method_name(sampler)
     return f"asymptotic, from {BLOCKS} blocks of the sequence, with a guard against aliasing"
+
+
+def coordinate_method_name(sampler: str | None) -> str:
+    """Name the method that `coordinate_variance` uses."""
+    if sampler == "sobol":
+        return "asymptotic, with a guard against aliasing"
+    return "asymptotic, independent samples"
 
 
 def variance(influences: Floats, sampler: str | None, samples: Integers) -> Floats:

@@ -123,8 +123,8 @@ class _Work:
         terms, delivered = self._terms(auto, assembly)
         if not auto.variance > 0:
             return auto, delivered, np.nan
-        values, influences = control.generalized_indices(terms)
-        blended = blending.generalized(values, influences, auto, runs.sampler, runs.samples)
+        own, influences = control.generalized_indices(terms)
+        blended = blending.generalized(own, influences, auto, runs.sampler, runs.samples)
         if options.interval == "bootstrap":
             errors = blended.influences - blended.influences.mean(axis=1, keepdims=True)
             replicates = blended.values[:, None] + bootstrap.resampled_means(errors)
@@ -132,30 +132,40 @@ class _Work:
         return blended, delivered, control.explained(terms)
 
     def _terms(self, auto: Estimates, assembly: Assembly) -> tuple[Floats, list[Arrays]]:
-        scheduler, output = self.prepared.scheduler, self.plan.output
-        surrogates = self._surrogates()
-        products = scheduler.compute(task("size", _products, surrogates))
-        terms, delivered = [], []
-        for batch in self._batches(products):
-            fits = _ready(scheduler, [self._coefficients(at, surrogates) for at in batch])
-            columns = [
-                self._column(at, surrogates, fit) for at, fit in zip(batch, fits, strict=True)
+        scheduler, plan, surrogates = self.prepared.scheduler, self.plan, self._surrogates()
+        wanted = self.prepared.options.per_coordinate is not False
+        deliver = assembly.deliverer(plan.output, plan.columns) if wanted else None
+        terms: Floats | float = 0.0
+        delivered: list[Arrays] = []
+        for batch in self._batches(scheduler.compute(task("size", _products, surrogates))):
+            columns, summed = self._batch(batch, surrogates)
+            arrays = [
+                deliver(plan.columns[at], self._per_coordinate(at, column, auto))
+                for at, column in zip(batch, columns, strict=True)
+                if deliver
             ]
-            summed = columns
-            if output.weights.unit_variance:
-                columns = _ready(scheduler, columns)
-                summed = [
-                    self._joined(at, passes.unit_variance_terms, surrogates, fit, column)
-                    for at, fit, column in zip(batch, fits, columns, strict=True)
-                ]
-            parts = [task("per-sample", attrgetter("per_sample"), one) for one in summed]
-            arrays = self._per_coordinate(batch, columns, auto)
-            total, *arrays = _ready(scheduler, [tree("add-columns", passes.add, parts), *arrays])
-            terms = [passes.add(*terms, scheduler.compute(total))]
-            delivered += arrays
-        if delivered:
-            delivered = scheduler.compute(assembly.deliver(output, self.plan.columns, delivered))
-        return terms[0], delivered
+            own_terms, *own_arrays = scheduler.compute(_culled([summed, *arrays]))
+            terms += own_terms
+            delivered += own_arrays
+        return np.asarray(terms), delivered
+
+    def _batch(self, batch: range, surrogates: Delayed) -> tuple[list[Delayed], Delayed]:
+        """The terms of each column, and their generalized terms added up."""
+        scheduler, unit_variance = self.prepared.scheduler, self.plan.output.weights.unit_variance
+        fits = _ready(scheduler, [self._coefficients(at, surrogates) for at in batch])
+        detailed = unit_variance or self.prepared.options.per_coordinate is not False
+        summed = columns = [
+            self._joined(at, passes.terms, surrogates, fit, per_coordinate=detailed)
+            for at, fit in zip(batch, fits, strict=True)
+        ]
+        if unit_variance:
+            columns = _ready(scheduler, columns)
+            summed = [
+                self._joined(at, passes.unit_variance_terms, surrogates, fit, column)
+                for at, fit, column in zip(batch, fits, columns, strict=True)
+            ]
+        parts = [task("per-sample", attrgetter("per_sample"), one) for one in summed]
+        return columns, tree("add-columns", passes.add, parts)
 
     def _surrogates(self) -> Delayed:
         shape = self.plan.output.shape
@@ -182,35 +192,17 @@ class _Work:
         moments = tree("add-moments", passes.add_moments, parts)
         return task("coefficients", folds.coefficients, surrogates, moments)
 
-    def _column(self, at: int, surrogates: Delayed, coefficients: Delayed) -> Delayed:
-        detailed = self.prepared.options.per_coordinate is not False
-        detailed |= self.plan.output.weights.unit_variance
-        return self._joined(at, passes.terms, surrogates, coefficients, per_coordinate=detailed)
-
-    def _per_coordinate(
-        self, batch: range, columns: Sequence[Delayed], auto: Estimates
-    ) -> list[Delayed]:
-        runs, options, plan = self.prepared.runs, self.prepared.options, self.plan
-        if options.per_coordinate is False:
-            return []
+    def _per_coordinate(self, at: int, column: Delayed, auto: Estimates) -> Delayed:
+        runs, plan = self.prepared.runs, self.plan
         constants = {
             "estimator": self.estimator,
             "dtype": plan.output.array.dtype,
             "sampler": runs.sampler,
             "gain": blending.gain_of(auto, runs.sampler, runs.samples),
-            "confidence": options.confidence,
+            "confidence": self.prepared.options.confidence,
         }
-        return [
-            task(
-                "per-coordinate",
-                passes.per_coordinate,
-                own,
-                plan.sums[at],
-                plan.pilots[at],
-                **constants,
-            )
-            for at, own in zip(batch, columns, strict=True)
-        ]
+        tasks = column, plan.sums[at], plan.pilots[at]
+        return task("per-coordinate", passes.per_coordinate, *tasks, **constants)
 
     def _joined(self, at: int, function: Callable[..., Any], *tasks: Any, **more: Any) -> Delayed:
         return tree("join", passes.join, list(self._each_tile(at, function, *tasks, **more)))
@@ -231,10 +223,14 @@ class _Work:
 
 def _ready(scheduler: Scheduler, tasks: list[Delayed]) -> list[Delayed]:
     """Compute tasks, leave their results with the workers, and wait."""
-    # Each task drags along the graph of the whole output, of which a batch needs little.
-    persisted = scheduler.persist(list(dask.optimize(*tasks)))
+    persisted = scheduler.persist(_culled(tasks))
     scheduler.compute([task("ready", type, one) for one in persisted])
     return persisted
+
+
+def _culled(tasks: list[Delayed]) -> list[Delayed]:
+    """Each task drags along the graph of the whole output, of which a batch needs little."""
+    return list(dask.optimize(*tasks))
 
 
 def _same(value: Any) -> Any:

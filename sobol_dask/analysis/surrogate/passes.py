@@ -131,9 +131,9 @@ def per_coordinate(
     n, spread = summed.n, coordinates.spread(estimator, summed, pilot, dtype)
     auto, squares = coordinates.finalize(coordinates.moments(estimator, summed, spread))
     stated = intervals.coordinate_variance(squares, sampler, n)
-    own, own_squares = control.coordinate_indices(np.asarray(column.per_coordinate), n)
+    own = control.coordinate_indices(np.asarray(column.per_coordinate), n)
     rival = blending.Rival(auto, squares / n, stated, gain)
-    values, variances, _ = blending.blend(own, own_squares / n, rival)
+    values, variances, _ = blending.blend(own, rival)
     half_widths = intervals.half_width(variances, confidence)
     return coordinate_arrays(
         estimator.layout, values, half_widths, spread.mean, spread.variance, spread.constant

@@ -16,11 +16,15 @@ from numpy.typing import NDArray
 
 from sobol_dask.estimators import intervals
 from sobol_dask.estimators.generalized import Estimates
+from sobol_dask.estimators.surrogate.control import Indices
 from sobol_dask.estimators.terms import Floats
 
 # Each fold's surrogate is fitted on the other folds, so their errors are correlated. To second
 # order that at most doubles the variance that the influences show.
-CROSS_FITTING = 2.0
+_CROSS_FITTING = 2.0
+# A residual that a few samples carry lives in the inputs' tails, most of which no sample has
+# reached. The allowance for that is measured: see docs/accuracy.md.
+_UNSEEN_TAILS = 40.0
 _HOPE = 8.0
 _EXPLAINED_DISAGREEMENT = 3.0
 
@@ -46,19 +50,19 @@ class Rival:
 
 
 @np.errstate(all="ignore")
-def blend(values: Floats, independent: Floats, auto: Rival) -> tuple[Floats, Floats, Floats]:
+def blend(own: Indices, auto: Rival) -> tuple[Floats, Floats, Floats]:
     """Return the blended indices, the variance for their intervals, and the surrogate's weight."""
-    weight = _weight(values, independent, auto)
-    difference = np.nan_to_num(values - auto.values)
-    own = CROSS_FITTING * independent
+    weight = _weight(own, auto)
+    difference = np.nan_to_num(own.values - auto.values)
+    stated = own.independent * (_CROSS_FITTING + _UNSEEN_TAILS * np.nan_to_num(own.concentration))
     # Two bounds: the errors add up at worst, and the blend is this far from the surrogate's own.
-    added = (np.nan_to_num(weight * np.sqrt(own)) + (1 - weight) * np.sqrt(auto.stated)) ** 2
-    shifted = own + ((1 - weight) * difference) ** 2
+    added = (np.nan_to_num(weight * np.sqrt(stated)) + (1 - weight) * np.sqrt(auto.stated)) ** 2
+    shifted = stated + ((1 - weight) * difference) ** 2
     return auto.values + weight * difference, np.fmin(added, shifted), weight
 
 
 def generalized(
-    values: Floats,
+    own: Indices,
     influences: Floats,
     auto: Estimates,
     sampler: str | None,
@@ -75,8 +79,7 @@ def generalized(
         intervals.variance(auto.influences, sampler, samples)[:, None],
         gain_of(auto, sampler, samples),
     )
-    independent = influences.var(axis=1, keepdims=True) / n
-    blended, variance, weight = blend(values[:, None], independent, rival)
+    blended, variance, weight = blend(own, rival)
     mixed = weight * np.nan_to_num(influences) + (1 - weight) * auto.influences
     spread = mixed.var(axis=1, keepdims=True) / n
     scale = np.sqrt(np.divide(variance, spread, out=np.zeros_like(spread), where=spread > 0))
@@ -90,12 +93,12 @@ def gain_of(auto: Estimates, sampler: str | None, samples: NDArray[Any]) -> Floa
     return intervals.gain(auto.influences, sampler, samples)[:, None]
 
 
-def _weight(values: Floats, independent: Floats, auto: Rival) -> Floats:
-    variance = auto.independent
+def _weight(own: Indices, auto: Rival) -> Floats:
+    independent, variance = own.independent, auto.independent
     if auto.gain is not None:
         # Blocks are smaller than the whole, which therefore gains more than they show.
         likely, hopeful = variance * auto.gain, variance * auto.gain**2 / _HOPE
-        squares = np.where(independent > 0, (values - auto.values) ** 2 / independent, 0.0)
+        squares = np.where(independent > 0, (own.values - auto.values) ** 2 / independent, 0.0)
         shown = (squares.mean(axis=0) - _EXPLAINED_DISAGREEMENT) * independent
         variance = np.clip(shown, hopeful, likely)
     return np.nan_to_num(1 / (1 + (independent / variance) ** 3))

@@ -26,6 +26,18 @@ _BLOCK_VALUES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
+class Indices:
+    """Estimates (index, coordinate), and their variance if samples and folds were independent.
+
+    `concentration` (coordinate,) is 1 / m when m samples share the squared residual evenly.
+    """
+
+    values: Floats
+    independent: Floats
+    concentration: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
     """Some samples of one fold. The constant is in neither `products` nor `coefficients`.
 
@@ -98,21 +110,21 @@ def counted_products(layout: Layout, from_b: Flags, degrees: Degrees) -> Flags:
 
 
 def coordinate_sums(terms: Floats) -> Floats:
-    """Sum each U and V, their squares, and their products with V: (3, index then V, coordinate)."""
-    ratios = terms[:-1]
-    with_v = np.einsum("tnk,nk->tk", ratios, ratios[-1])
-    return np.stack([ratios.sum(axis=1), np.einsum("tnk,tnk->tk", ratios, ratios), with_v])
+    """Sum each term, its square, and its product with V: (3, term, coordinate)."""
+    with_v = np.einsum("tnk,nk->tk", terms, terms[-2])
+    return np.stack([terms.sum(axis=1), np.einsum("tnk,tnk->tk", terms, terms), with_v])
 
 
 @np.errstate(all="ignore")
-def coordinate_indices(sums: Floats, n: int) -> tuple[Floats, Floats]:
-    """Return the indices and the variances of their influences, each (index, coordinate)."""
+def coordinate_indices(sums: Floats, n: int) -> Indices:
+    """Finish the `coordinate_sums` of n samples."""
     means, squares, with_v = sums / n
-    variance = np.where(means[-1] > 0, means[-1], np.nan)
-    values = means[:-1] / variance
-    spread = squares[:-1] - 2 * values * with_v[:-1] + values**2 * squares[-1]
+    variance = np.where(means[-2] > 0, means[-2], np.nan)
+    values = means[:-2] / variance
+    spread = squares[:-2] - 2 * values * with_v[:-2] + values**2 * squares[-2]
     # What cancels in that difference is known only to the last digit of the squares.
-    return values, np.maximum(spread, 1e-15 * squares[:-1]) / variance**2
+    spread = np.maximum(spread, 1e-15 * squares[:-2])
+    return Indices(values, spread / variance**2 / n, squares[-1] / means[-1] ** 2 / n)
 
 
 @np.errstate(all="ignore")
@@ -121,7 +133,7 @@ def unit_variance_terms(terms: Floats, sums: Floats, n: int) -> Floats:
 
     Unlike fixed weights of 1 / variance, this counts the error in those variances.
     """
-    means = sums[0] / n
+    means = sums[0, :-1] / n
     varying = means[-1] > 0
     scale = np.where(varying, 1 / means[-1], 0.0)
     values = means[:-1] * scale
@@ -138,12 +150,15 @@ def explained(terms: Floats) -> float:
 
 
 @np.errstate(all="ignore")
-def generalized_indices(terms: Floats) -> tuple[Floats, Floats]:
+def generalized_indices(terms: Floats) -> tuple[Indices, Floats]:
     """Return the indices and their influences (index, sample), from terms (term, sample)."""
-    u, v = terms[:-2], terms[-2]
+    u, v, residual = terms[:-2], terms[-2], terms[-1]
     variance = v.mean() if v.mean() > 0 else np.nan
-    values = u.mean(axis=1) / variance
-    return values, (u - values[:, None] * v) / variance
+    values = u.mean(axis=1, keepdims=True) / variance
+    influences = (u - values * v) / variance
+    independent = influences.var(axis=1, keepdims=True) / len(v)
+    concentration = np.square(residual / residual.sum()).sum(keepdims=True)
+    return Indices(values, independent, concentration), influences
 
 
 def _residual_terms(scheme: Scheme, r: Floats, times: Callable[[Floats, Floats], Floats]) -> Floats:

@@ -135,14 +135,18 @@ def _polynomials(x: Floats, mass: Floats, count: int) -> Floats:
 
 
 def _led_by_powers(of_rank: Floats, x: Floats, mass: Floats) -> Floats:
-    """Replace the first two polynomials of the rank by those of the input or of its logarithm.
+    """Replace the first two polynomials of the rank by those of the input itself.
 
-    A model is more often nearly linear in a normal input than in its rank. High powers of an
-    unbounded input are too wild to fit, so the later functions stay with the rank.
+    A model is more often nearly linear in a normal input than in its rank; or in its logarithm, if
+    that is far less skewed. High powers of an unbounded input are too wild to fit, so the later
+    functions stay with the rank.
     """
-    forms = [_standardized(form, mass) for form in ([x, np.log(x)] if x.min() > 0 else [x])]
-    straightest = min(forms, key=lambda form: np.nan_to_num(abs(form**3 @ mass), nan=np.inf))
-    powers = _polynomials(straightest, mass, 3)
+    form = _standardized(x, mass)
+    if x.min() > 0:
+        logarithm = _standardized(np.log(x), mass)
+        if abs(logarithm**3 @ mass) < abs(form**3 @ mass) / 4 - 0.01:
+            form = logarithm
+    powers = _polynomials(form, mass, 3)
     tame = np.logical_and.accumulate(powers**4 @ mass <= _TAME_POWER).sum()
     if np.allclose(powers[:tame], of_rank[:tame]):
         return of_rank
