@@ -1,4 +1,4 @@
-"""The models of the accuracy benchmark, with true indices that are good to about eight digits."""
+"""The models of the accuracy benchmark, with true indices that are good to about seven decimals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
