@@ -39,7 +39,7 @@ def as_array(values: Any, what: str) -> Any:
     if isinstance(values, xr.DataArray):
         values = values.data
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         if hasattr(values, "chunks") and hasattr(values, "dtype"):
             import dask.array as da
@@ -113,11 +113,12 @@ def _named(Y: Any, names: Sequence[str] | None, *, as_one: bool) -> dict[str, An
         return {"y": Y}
     if isinstance(Y, pd.Series | xr.DataArray):
         return {Y.name if isinstance(Y.name, str) else "y": Y}
+    array = as_array(Y, "Y")
     if hasattr(Y, "getDescription") and not as_one:
         names = list(Y.getDescription())
-    array = as_array(Y, "Y")
+        array = array[:, 0] if array.shape[1:] == (1,) else array  # OpenTURNS has no scalars.
     # Both tools make up y0, y1, ... for columns that nobody named, such as those of a time series.
-    if names is None or all(re.fullmatch(r"[yvx]?\d*", name, re.IGNORECASE) for name in names):
+    if names is None or all(re.fullmatch(r"y\d*|v\d+|", name, re.IGNORECASE) for name in names):
         return {"y": array}
     if array.shape[1:] == (len(set(names)),):
         return {name: array[:, column] for column, name in enumerate(names)}

@@ -86,24 +86,16 @@ def long_outputs(columns: Columns, sizes: Mapping[str, int], known: Sequence[str
     headings = [heading for heading in columns.numeric if heading not in axes]
     if not headings:
         raise FileFormatError(f"{columns.source} has the coordinates {axes}, but no output column.")
-    longest = max(good.values(), key=len)
-    grid = {axis: _in_order(columns.values[axis][longest]) for axis in axes}
-    coords = {names[axis][0]: labels for axis, labels in grid.items()}
-    coord_attrs = {names[axis][0]: names[axis][1] for axis in axes}
-    shape = tuple(map(len, grid.values()))
-    places = np.array([pd.Index(grid[axis]).get_indexer(frame[axis]) for axis in axes])
+    dims = tuple(names[axis][0] for axis in axes)
+    coord_attrs = dict(names[axis] for axis in axes)
 
     def fields(run: str) -> dict[str, Field]:
-        index = _grid_order(columns.source, run, good[run], places, shape, axes)
+        grid, index = _on_grid(columns, run, good[run], axes)
+        coords = dict(zip(dims, grid, strict=True))
         return {
-            names[heading][0]: Field(
-                columns.values[heading][index].reshape(shape),
-                tuple(coords),
-                coords,
-                names[heading][1],
-                coord_attrs,
-            )
-            for heading in headings
+            name: Field(columns.values[heading][index], dims, coords, attrs, coord_attrs)
+            for heading, (name, attrs) in names.items()
+            if heading in headings
         }
 
     return [(index[0], fields(run) if run in good else None) for run, index in rows.items()]
@@ -209,25 +201,23 @@ def _in_order(labels: NDArray[Any]) -> NDArray[Any]:
     )
 
 
-def _grid_order(
-    source: str,
-    run: str,
-    rows: NDArray[np.intp],
-    places: NDArray[np.intp],
-    shape: tuple[int, ...],
-    axes: Sequence[str],
-) -> NDArray[np.intp]:
-    """Order a run's rows along the grid, which they must fill exactly once."""
+def _on_grid(
+    columns: Columns, run: str, rows: NDArray[np.intp], axes: Sequence[str]
+) -> tuple[list[NDArray[Any]], NDArray[np.intp]]:
+    """Give a run's coordinates, and its rows arranged along them. Each point must come once."""
+    labels = [columns.values[axis][rows] for axis in axes]
+    grid = [_in_order(column) for column in labels]
+    shape = tuple(map(len, grid))
+    places = [pd.Index(axis).get_indexer(own) for axis, own in zip(grid, labels, strict=True)]
+    flat = np.ravel_multi_index(places, shape)
     where = " × ".join(map(repr, axes))
-    if len(rows) < math.prod(shape) or (places[:, rows] < 0).any():
-        raise FileFormatError(
-            f"{source}: run {run} has {len(rows)} rows, which do not cover the table's "
-            f"{math.prod(shape)} values of {where}. Every run needs the same coordinates, so the "
-            "file may be cut short, or hold a run twice with different results."
-        )
-    flat = np.ravel_multi_index(tuple(places[:, rows]), shape)
     if len(np.unique(flat)) < len(flat):
         raise FileFormatError(
-            f"{source}: run {run} has different results for the same {where}. Keep one of them."
+            f"{columns.source}: run {run} has different results for the same {where}. Keep one."
         )
-    return rows[np.argsort(flat)]
+    if len(flat) < math.prod(shape):
+        raise FileFormatError(
+            f"{columns.source}: run {run} has {len(flat)} of the {math.prod(shape)} points of "
+            f"{where}. The file may be cut short."
+        )
+    return grid, rows[np.argsort(flat)].reshape(shape)

@@ -52,8 +52,8 @@ def from_salib(
         _Layout(parsed.groups, ["A", *_mixed_arms(parsed.groups, second), "B"], interleaved=True)
         for second in (False, True)
     ]
-    _check_row_order(X, Y)
     matrix = input_matrix(X, parsed.names)
+    _check_row_order(X, Y, len(matrix))
     layout = _detect(layouts, matrix, parsed.names, "SALib.sample.sobol.sample")
     return layout.arrange(by_row(Y, len(matrix), coords, names=parsed.spec.get("outputs")))
 
@@ -86,8 +86,8 @@ def from_openturns(
         names = list(X.getDescription())
     if names is None and isinstance(X, pd.DataFrame):
         names = [str(name) for name in X.columns]
-    _check_row_order(X, Y)
     matrix = input_matrix(X, names)
+    _check_row_order(X, Y, len(matrix))
     names = _input_names(names, matrix.shape[1])
     layouts = [
         _Layout(names, ["A", "B", *_mixed_arms(names, second)], interleaved=False)
@@ -213,19 +213,20 @@ def _detect(
     return layout
 
 
-def _check_row_order(X: Any, Y: Any) -> None:
+def _check_row_order(X: Any, Y: Any, rows: int) -> None:
     """Refuse a Y whose own index says that it is in another order than X."""
-    for output in Y.values() if isinstance(Y, dict) else [Y]:
-        if not isinstance(output, pd.Series | pd.DataFrame):
+    outputs = list(Y.values()) if isinstance(Y, Mapping) else [Y]
+    indexes = [y.index for y in outputs if isinstance(y, pd.Series | pd.DataFrame)]
+    indexes += [i for y in outputs if isinstance(y, xr.DataArray) for i in y.indexes.values()]
+    for index in indexes:
+        if len(index) != rows or (isinstance(X, pd.DataFrame) and index.equals(X.index)):
             continue
-        if isinstance(X, pd.DataFrame) and output.index.equals(X.index):
-            continue
-        ids = pd.to_numeric(output.index.to_flat_index().astype(str), errors="coerce")
+        ids = pd.to_numeric(index.to_flat_index().astype(str), errors="coerce")
         if ids.is_unique and not ids.hasnans and not ids.is_monotonic_increasing:
             raise AnalysisError(
                 "Y's index is out of order, so its rows may not be those of X. If the index "
                 "numbers the rows of X, sort Y by it as integers. If Y is already in the order of "
-                "X, pass Y.reset_index(drop=True)."
+                "X, drop its index."
             )
 
 

@@ -14,8 +14,8 @@ from sobol_dask.text.table import Table
 
 _FIELDS = ("name", "lower", "upper", "group", "dist")
 _FORM = "name, lower, upper[, group[, dist]]"
-# A "#" starts a comment at the start of a cell or right after a number, outside quotes.
-_BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^#]|(?<=[^\s,;\d])#)*')
+# A "#" starts a comment, except in quotes, within a word, or in a spreadsheet's #DIV/0!.
+_BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^#]|(?<=[^\s,;\d])#|#(?=N/A|[A-Z/0]+[!?]))*')
 _HEADINGS = {
     "lower": r"(low|min|lb).*",
     "upper": r"(up|high|max|ub).*",
@@ -103,7 +103,7 @@ def _is_row(cells: list[str]) -> bool:
 
 
 def _may_be_row(line: Line, delimiter: str) -> bool:
-    if any(_is_row(_cells(line, other)) for other in DELIMITERS):
+    if line.text.count('"') % 2 or any(_is_row(_cells(line, other)) for other in DELIMITERS):
         return True
     cells = _cells(line, delimiter)
     numeric = [is_number(cell) or bool(re.match(r"[-+.]*\d", cell)) for cell in cells[1:]]

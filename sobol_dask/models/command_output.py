@@ -75,18 +75,19 @@ class Reader:
         if self.columns:
             chosen = [(name, find(column)) for name, column in self.columns]
         else:
-            # A column with no heading among headed ones numbers the rows.
+            # Under a header, a column with no name numbers the rows, and one of text has notes.
+            # With no header, text may mean that this is a log, so it is read and refused.
             chosen = [
                 (None, column)
                 for column, name in enumerate(names)
-                if column != axis and (name or not table.header) and not table.is_text(column)
+                if column != axis and (not table.header or (name and not table.is_text(column)))
             ]
         if not chosen:
             raise FileFormatError(f"{table.source} has no column of numbers but its coordinate.")
         along = Field(np.empty(0))
         if axis is not None:
             dim = (self.coordinate and self.coordinate[0]) or names[axis] or "coordinate"
-            points = np.array(table.columns[axis]) if table.is_text(axis) else table.numbers(axis)
+            points = _labels(table, axis)
             along = Field(np.empty(0), (dim,), {dim: points}, coord_attrs={dim: labels[axis][1]})
         found = [
             (name or names[c], replace(along, values=table.numbers(c), attrs=labels[c][1]))
@@ -158,6 +159,15 @@ def _position(column: Column, names: Sequence[str], source: str) -> int:
         return position
     has = f"it has {list(names)}" if any(names) else "it has no header, so give a position from 0"
     raise FileFormatError(f"{source} has no column {column!r}: {has}.")
+
+
+def _labels(table: Table, column: int) -> Any:
+    if table.is_text(column):
+        return np.array(table.columns[column])
+    labels = table.numbers(column)
+    if not np.isfinite(labels).all():
+        raise table.error(int(np.isfinite(labels).argmin()), column, "the coordinate has no value")
+    return labels
 
 
 def _outputs(found: Sequence[tuple[str, Field]], source: str, single_row: bool) -> dict[str, Field]:

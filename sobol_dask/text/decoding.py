@@ -19,8 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# Western words have few accents in a row, and no byte that Windows-1252 leaves undefined.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[\udc80-\udcff]")
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}")  # Western words have few accents in a row.
 
 
 def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> str:
@@ -30,9 +30,9 @@ def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> s
     read as Windows-1252, with a warning that shows the outcome, or refused if that is implausible.
     """
     text, used = decode(read_bytes(path), str(path), encoding=encoding)
-    if encoding is None and used == WESTERN:
-        _own_up_to_guess(text, str(path))
-    return text
+    if encoding is None and (used == WESTERN or _STRAY_BYTE.search(text)):
+        _own_up_to_guess(text, str(path), used)
+    return _STRAY_BYTE.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -59,7 +59,9 @@ def decode(data: bytes, source: str, *, encoding: str | None = None) -> tuple[st
                 f"{source} is not valid {used} at byte {error.start}, so it is damaged or cut "
                 "short. Save it again as UTF-8."
             ) from None
-        text, used = data.decode(WESTERN, "surrogateescape"), WESTERN
+        # Accents that are valid UTF-8 show a UTF-8 file with a few stray bytes.
+        used = WESTERN if data.decode(used, "ignore").isascii() else used
+        text = data.decode(used, "surrogateescape")
     if "\0" in text:
         raise FileFormatError(f"{source} holds zero bytes, so it is damaged or is not a text file.")
     # Joined files have a mark in the middle, and DOS programs end a file with Ctrl-Z.
@@ -79,19 +81,20 @@ def _unicode_form(data: bytes) -> str | None:
     return None
 
 
-def _own_up_to_guess(text: str, source: str) -> None:
+def _own_up_to_guess(text: str, source: str, encoding: str) -> None:
     doubtful = [
         (number, line.strip())
         for number, line in enumerate(text.split("\n"), start=1)
         if not _without_comment(line).isascii()
     ]
     for number, line in doubtful:
-        if _NOT_WESTERN.search(_without_comment(line)):
+        code = _without_comment(line)
+        if _STRAY_BYTE.search(code) or (encoding == WESTERN and _NOT_WESTERN.search(code)):
             raise FileFormatError(
                 f"{source}, line {number}: the text is neither UTF-8 nor Windows-1252, and the "
                 "file does not say which code page it is in. Save it as UTF-8."
             )
-    if doubtful:
+    if doubtful and encoding == WESTERN:
         number, line = doubtful[0]
         warnings.warn(
             f"{source} is not UTF-8, so it was read as Windows-1252, which makes line {number} "

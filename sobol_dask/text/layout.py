@@ -36,7 +36,8 @@ def keyed_table(text: str, source: str, keys: Collection[str]) -> Table | None:
         header, body = _with_units(header, units), body[1:]
     table = _assemble(source, header, [line for line in body if line.text != top.text], delimiter)
     # Nothing vouches for a file that was handed over, so its last number must look whole.
-    if (end := _open_end(text, table)) and may_be_cut(end[-1], end[:-1]):
+    end = _open_end(text, table)
+    if end and (may_be_cut(end[-1], end[:-1]) if end[-1] else all(end[:-1])):
         raise cut_short(table, -1)
     return table
 
@@ -67,26 +68,27 @@ def numeric_table(text: str, source: str, *, decimal: str | None = None) -> Tabl
 
 
 def _keyed_header(lines: Sequence[Line], keys: Collection[str]) -> tuple[Line, str] | None:
-    """Take the last line that could be the header, since a title may have a key in it too."""
-    uncommented = [line for line in lines if not line.commented]
-    for candidates in (uncommented, lines):
-        first_seen = {line.text: line for line in reversed(candidates)}
-        for line in sorted(first_seen.values(), reverse=True):
-            for delimiter in DELIMITERS:
-                names = [fold(cell) for cell in split(line.text, delimiter) if cell]
-                if len(names) > 1 and set(names) & set(keys) and _heads(line, lines, delimiter):
-                    return line, delimiter
-    return None
+    """Pick the likeliest header and its delimiter. A title or a note may have a key in it too."""
 
+    def has_key(cells: Sequence[str]) -> bool:
+        return sum(map(bool, cells)) > 1 and any(fold(cell) in keys for cell in cells)
 
-def _heads(line: Line, lines: Sequence[Line], delimiter: str) -> bool:
-    """Tell a header from a row or a footer that merely has a word such as "run" in it."""
-    if delimiter == SPACES and any(other in line.text for other in DELIMITERS[1:-1]):
-        return False
-    earlier = [other for other in lines if other.number < line.number and not other.commented]
-    width = len(split(line.text, delimiter))
-    rows = [split(other.text, delimiter) for other in earlier[-2:]]
-    return len(rows) < 2 or not all(len(r) == width > 2 and any(map(is_number, r)) for r in rows)
+    def merit(candidate: tuple[Line, str]) -> tuple[bool, ...]:
+        line, delimiter = candidate
+        cells = split(line.text, delimiter)
+        below = next((x.text for x in lines if x.number > line.number and not x.commented), "")
+        row = split(below, delimiter)
+        fits = len(row) == len(cells) and not has_key(row)
+        return delimiter != SPACES, not line.commented, fits, not any(map(is_number, cells))
+
+    candidates = [
+        (line, delimiter)
+        for line in lines
+        if any(key in fold(line.text) for key in keys)
+        for delimiter in DELIMITERS
+        if has_key(split(line.text, delimiter))
+    ]
+    return max(candidates, key=merit, default=None)
 
 
 def _spread(lines: Sequence[Line]) -> Sequence[Line]:
@@ -127,6 +129,10 @@ def _body(lines: Sequence[Line], sample: Sequence[Line], delimiter: str) -> Sequ
 
     first = next(index for index in range(len(lines)) if is_row(lines[index]))
     last = next(index for index in reversed(range(len(lines))) if is_row(lines[index]))
+    # Between a header and the first good row, a line with numbers is a row too.
+    if first > 1 and all(len(split(x.text, delimiter)) == width for x in lines[first - 2 : first]):
+        header, row = (split(line.text, delimiter) for line in lines[first - 2 : first])
+        first -= all(header[1:]) and not any(map(is_number, header)) and any(map(is_number, row))
     # What follows the last good row and starts like a number is more likely a row than a footer.
     while last + 1 < len(lines) and re.match(r"\s*[-+]?\d*[.,]\d", lines[last + 1].text):
         last += 1
@@ -165,10 +171,10 @@ def _header(source: str, above: Sequence[Line], first: Line, delimiter: str) -> 
         return None
     if len(_filled(names)) == width:
         return names
-    if above[-1].commented or (delimiter == SPACES and "\t" not in above[-1].text):
+    if above[-1].commented:
         words = split_aligned(above[-1].text, width)
-        return words if above[-1].commented and len(words) == width else None
-    if sum(map(bool, names)) < 2:
+        return words if len(words) == width else None
+    if sum(map(bool, names)) < 2 or (delimiter == SPACES and "\t" not in above[-1].text):
         return None
     if delimiter == SPACES:
         raise _ragged(source, first, width, len(names), delimiter)
@@ -217,6 +223,8 @@ def _ragged(source: str, line: Line, found: int, width: int, delimiter: str) -> 
     cause = "The file may be cut short, or hold more than one table"
     if found > width and delimiter == ",":
         cause = "If its numbers have decimal commas, separate the columns with semicolons"
+    elif line.text.count('"') % 2:
+        cause = "If a cell has a line break in it, remove that"
     return FileFormatError(
         f"{source}, line {line.number}: {line.text.strip()[:80]!r} has {found} cells, "
         f"but the table has {width} columns. {cause}."
@@ -227,7 +235,7 @@ def _open_end(text: str, table: Table) -> Sequence[str]:
     """Give the last column, if the text stops at its last cell with no line break."""
     cells = table.columns[-1]
     on_last_line = bool(cells) and table.lines[-1] == text.count("\n") + 1
-    return cells if on_last_line and cells[-1] and text.endswith(cells[-1]) else ()
+    return cells if on_last_line and text.endswith(cells[-1]) else ()
 
 
 def cut_short(table: Table, column: int) -> FileFormatError:

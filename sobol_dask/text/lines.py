@@ -12,7 +12,7 @@ DELIMITERS = ("\t", ";", "|", ",", SPACES)
 
 # "#N/A" and "#DIV/0!" are a spreadsheet's values, not comments.
 _COMMENT = re.compile(r"\s*(?!#(?:N/A|[A-Z/0]+[!?]))(?:#+|%|!|//)")
-_NO_CONTENT = re.compile(r'[-=_+:|;,"\s]*|"?sep=.?"?[;,\s]*', re.IGNORECASE)
+_NO_CONTENT = re.compile(r'[-=_+:|;,"`\s]*|"?sep=.?"?[;,\s]*', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 # Fixed-width columns touch when a minus sign takes the only space: 1.0E+00-2.0E+00.
 _TOUCHING = re.compile(r"(?<=[0-9][eEdD][+-][0-9][0-9])(?=-)")
@@ -47,7 +47,10 @@ def split(line: str, delimiter: str) -> list[str]:
         return [(bare or quoted.replace('""', '"')).strip() for quoted, bare in _WORD.findall(line)]
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # A very long line, tried with a delimiter that is not its own.
+        cells = [line]
     return [cell.strip() for cell in cells]
 
 

@@ -22,7 +22,7 @@ _NO_VALUE = re.compile(
     r"[+-]?(?:nan[qs]?(?:\(\w*\))?|1\.#(?:[qs]nan|ind)0*)"  # C
     r"|\*{2,}"  # Fortran, for a number too wide for its field
     r"|#[a-z/0]+[!?]|#n/?[av]|#{2,}"  # spreadsheets
-    r"|n/?a|<na>|null|none|failed|error",
+    r"|n/?a|<na>|null|none|failed",
     re.IGNORECASE,
 )
 
@@ -111,22 +111,20 @@ def why_not_a_number(cell: str) -> str:
 
 def may_be_cut(last: str, others: Iterable[str]) -> bool:
     """Whether a file's last cell could have lost its end, going by the rest of its column."""
-    peers = [_parts(cell) for cell in others if _PLAIN.fullmatch(cell)]
     if not _PLAIN.fullmatch(last):
-        return False  # Text, or a stump such as "1.5e-", which fails as a number by itself.
+        # Anything else is text, or a stump such as "1.5e-" that fails as a number by itself.
+        return bool(re.search("[0-9]", last)) and is_number(last)
+    peers = [_parts(cell) for cell in others if _PLAIN.fullmatch(cell)]
     whole, fraction, exponent = _parts(last)
-    longest_exponent = max((len(peer[2]) for peer in peers), default=0)
     if exponent:
-        return len(exponent) < (longest_exponent or 2)
-    if longest_exponent and len(whole) == 1 and whole != "0":
+        return len(exponent) < max([2, *(len(peer[2]) for peer in peers)])
+    if len((whole + fraction[1:]).lstrip("0")) >= 15:
+        # No digit that matters is lost, but a column with tiny values may have had an exponent.
+        tiny = any(p[2] or (p[0] == "0" and p[1][1:4] == "000") for p in peers)
+        return len(whole) == 1 and whole != "0" and (tiny or not peers)
+    if not fraction and any(len(peer[0]) > len(whole) for peer in peers):
         return True
-    if _digits(whole, fraction) >= 15:
-        return False  # Any digit that is lost is at the limit of double precision.
-    if not fraction and any(len(peer[0]) > len(whole) or peer[1] for peer in peers):
-        return True
-    if len(peers) > 1 and {len(peer[1]) for peer in peers} == {len(fraction)}:
-        return False
-    return len(peers) < 10 or _digits(whole, fraction) < max(_digits(*p[:2]) for p in peers)
+    return len(peers) < 2 or {(len(p[1]), p[2]) for p in peers} != {(len(fraction), "")}
 
 
 def breaks_format(last: str, others: Iterable[str]) -> bool:
@@ -142,7 +140,3 @@ def _parts(cell: str) -> tuple[str, str, str]:
     mantissa, *exponent = re.split("[eEdDqQ][+-]?", cell.lstrip("+-"))
     whole = re.split("[.,]", mantissa)[0]
     return whole, mantissa[len(whole) :], "".join(exponent)
-
-
-def _digits(whole: str, fraction: str) -> int:
-    return len((whole + fraction[1:]).lstrip("0"))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from scipy import stats
 
 import sobol_dask as sd
@@ -84,16 +85,19 @@ def test_a_y_that_does_not_line_up_with_x_is_refused():
     X = sample()
     with pytest.raises(sd.AnalysisError, match=r"shape \(3, 320\), but X has 320 rows"):
         sd.from_salib(PROBLEM, X, X.T)
-    with pytest.raises(sd.AnalysisError, match="index is out of order"):
-        sd.from_salib(PROBLEM, X, pd.Series(model(X)).rename(str).sort_index())
+    sorted_as_text = pd.Series(model(X)).rename(str).sort_index()
+    for Y in (sorted_as_text, sorted_as_text.to_xarray()):
+        with pytest.raises(sd.AnalysisError, match="index is out of order"):
+            sd.from_salib(PROBLEM, X, Y)
 
 
 def test_a_masked_run_is_never_a_number():
-    X = sample()
+    X = sample(512)
     outputs = sd.from_salib(PROBLEM, X, np.ma.array(model(X), mask=np.arange(len(X)) == 7))
     with pytest.raises(sd.AnalysisError):
         sd.analyze(outputs)
-    assert sd.analyze(outputs, on_failed="drop").attrs["n_dropped"] == 1
+    with pytest.warns(sd.SobolDaskWarning, match="Dropped 1 of 512 samples.*AB:x2"):
+        sd.analyze(outputs, on_failed="drop")
 
 
 def test_a_lazy_field_stays_lazy():
@@ -110,6 +114,14 @@ def test_a_lazy_field_stays_lazy():
     assert lazy.y.data.npartitions == 20
     xr.testing.assert_identical(lazy.compute(), sd.from_salib(PROBLEM, X, Y, coords=coords))
     np.testing.assert_array_equal(lazy.y.sel(arm="AB:x2"), Y[2::5])
+
+
+def test_a_problem_spec_and_outputs_on_disk(tmp_path):
+    spec = need("SALib").ProblemSpec(PROBLEM).sample_sobol(16).evaluate(model)
+    on_disk = zarr.create_array(tmp_path / "y.zarr", data=spec.results, chunks=(50,))
+    outputs = sd.from_salib(spec, spec.samples, on_disk)
+    assert outputs.y.chunks
+    np.testing.assert_array_equal(outputs.y.sel(arm="B"), spec.results[7::8])
 
 
 def test_names_and_labels_of_y_are_kept():

@@ -128,6 +128,7 @@ def test_a_parameter_file_as_people_save_it(tmp_path, text, encoding):
         ("a,0,1,5\nb,0,1\n", "decimal commas"),
         ("a;1.000;2.000\n", "may be 1 or 1000"),
         ("a,O,1\nb,0,1\n", "line 1.*'O' is not a number"),
+        ("a,#DIV/0!,1\nb,0,1\n", "'a'.*must be finite"),
         ("a,1\nb,0,1\n", "line 1.*not of the form"),
         ("a 0 1\nb,0,1\nc,0,1\n", "line 1.*not of the form"),
         ("a,0,1\nb,0\n", "line 2.*not of the form"),
@@ -140,3 +141,10 @@ def test_a_parameter_file_as_people_save_it(tmp_path, text, encoding):
 def test_a_doubtful_parameter_file_is_refused(tmp_path, text, message):
     with pytest.raises(sd.FileFormatError, match=message):
         from_file(tmp_path, text)
+
+
+def test_a_study_takes_a_parameter_file_with_its_groups(tmp_path, store):
+    (tmp_path / "params.txt").write_text("x1,0,1,z\nx2,10,12,a\nx3,0,1,z\n")
+    study = sd.Study.create(store, tmp_path / "params.txt", n=8, seed=0)
+    assert list(study.arms) == ["A", "B", "AB:z", "AB:a"]
+    assert 10 < study.samples.x2.min() < study.samples.x2.max() < 12

@@ -8,6 +8,7 @@ import xarray as xr
 import sobol_dask as sd
 from sobol_dask.interop import read_results, write_pending
 from sobol_dask.models.outputs import as_fields
+from tests.support import uniforms
 
 
 @pytest.fixture
@@ -53,6 +54,8 @@ def test_pending_runs_come_back_to_the_last_bit_and_stay_text(tmp_path):
         "  y        Run_ID   m\n  5.0D-01  s10a1    1\n  1.0D+03  s2a0     2\n",
         ",run,m,y,host\n0,s10a1,1,0.5,node a\n1,s2a0,2,1000,node b\n2,s3a0,3,,\n",
         "run,m,y\ns10a1,1,0.5\nrun,m,y\ns2a0,2,1000\n",
+        "run,7\ndate,today\nrun,m,y,note\ns10a1,1,0.5,first run\ns2a0,2,1000,run\n",
+        "Second run\nrun  m  y\ns10a1 1 0.5\ns2a0 2 1000\n",
         "# run m y\ns10a1 1 0.5\ns2a0 2 1000\n",
     ],
 )
@@ -143,10 +146,29 @@ def test_a_run_given_twice_in_a_wide_table_is_passed_on_twice(read):
         ("run,y\ns0a0,1.5 K\n", "line 2, column 'y': '1.5 K' is not a number"),
         ("run,y,status\ns0a0,1,3\n", "status '3"),
         ("run,y\ns0a0,0.12345\ns1a0,0.12", "cut short"),
-        ("run,time,y\ns0a0,0,1\ns0a0,1,2\ns1a0,0,3\n", "run s1a0 has 1 rows.*cut short"),
+        ("run,t,time,y\ns0a0,0,0,1\ns0a0,0,1,2\ns0a0,1,0,3\n", "3 of the 4 points.*cut short"),
         ("run,time,y\ns0a0,0,1\ns0a0,1,2\ns0a0,1,3\n", "different results for the same 'time'"),
     ],
 )
 def test_doubtful_results_are_refused(read, results, message):
     with pytest.raises(sd.FileFormatError, match=message):
         read(results)
+
+
+def test_a_long_table_goes_through_a_study_in_batches(store, tmp_path):
+    study = sd.Study.create(store, uniforms("m", "k"), n=64, seed=0)
+    study.export_pending(tmp_path / "runs.csv")
+    runs = pd.read_csv(tmp_path / "runs.csv").sort_values("run")  # s0, s10, s11, ...
+    table = runs.merge(pd.DataFrame({"Time [s]": [0.5, 1.0]}), how="cross")
+    table["Y"] = (table.m + 2 * table.k) * table["Time [s]"]
+
+    def ingest(rows):
+        rows.to_csv(tmp_path / "done.csv", sep=";", decimal=",", encoding="utf-16", index=False)
+        return study.ingest(tmp_path / "done.csv")
+
+    assert ingest(table[:100].rename(columns=str.lower)).done == 50
+    with pytest.raises(sd.FileFormatError, match="refused"):
+        ingest(table[100:-1])
+    assert ingest(table[100:]).pending == 0
+    expected = (study.samples.m + 2 * study.samples.k) * study.outputs.time
+    np.testing.assert_allclose(study.outputs.y, expected, rtol=1e-12)

@@ -11,7 +11,7 @@ import xarray as xr
 import sobol_dask as sd
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.fingerprint import changed_parts, fingerprint
-from tests.support import need
+from tests.support import need, uniforms
 
 
 @pytest.fixture(autouse=True)
@@ -137,6 +137,11 @@ def test_one_row_gives_scalars_and_no_header_one_array():
     assert written("grid.txt", coordinate={"x": 0})["y"].sel(x=3).values.tolist() == [4, 5]
 
 
+def test_a_log_is_not_taken_for_a_table():
+    command = sd.Command(["printf", "Mesh: 10, 20\\nResult: 42.5\\n"])
+    assert "'Mesh: 10' is not a number" in failure_of(command).detail
+
+
 def test_numpy_files():
     grid = np.arange(6.0).reshape(3, 2) / 7
     np.save("a.npy", grid)
@@ -252,3 +257,28 @@ def test_the_fingerprint_follows_content_and_not_place():
     for name in ("solver", "deck", "mesh"):
         Path(name).write_text("edited")
     assert changed_parts(before, taken()) == ["the command", "the template deck", "the file mesh"]
+
+
+def test_a_study_names_a_mistake_before_it_spends_a_run(store, client):
+    command = sd.Command(["touch", Path("ran").absolute(), "{{x1}}", "{{x3}}"])
+    with pytest.raises(sd.DefinitionError, match=r"{{x3}} is not an input"):
+        sd.Study.create(store, uniforms("x1", "x2"), n=4).run(command, client=client)
+    assert not Path("ran").exists()
+
+
+def test_a_study_keeps_the_folders_of_just_the_runs_that_fail(store, client):
+    Path("model.awk").write_text("BEGIN { if ({{x1}} > 0.75) exit 2; print {{x1}} + 2 * {{x2}} }")
+
+    def command():
+        return sd.Command(["awk", "-f", "model.awk"], templates=["model.awk"])
+
+    study = sd.Study.create(store, uniforms("x1", "x2"), n=8, seed=0)
+    status = study.run(command(), client=client, progress=False, workdir="work")
+    x1, x2 = study.samples.x1, study.samples.x2
+    np.testing.assert_allclose(study.outputs.y, (x1 + 2 * x2).where(x1 <= 0.75), rtol=1e-5)
+    assert status.reasons == {"awk exited with code 2": 8}
+    assert len(list(Path("work").rglob("stderr.log"))) == 8
+
+    Path("model.awk").write_text("BEGIN { print {{x1}} + 3 * {{x2}} }")
+    with pytest.raises(sd.ModelError, match=r"the template model\.awk"):
+        study.run(command(), client=client, retry_failed=True)

@@ -42,6 +42,7 @@ def test_another_code_page_is_refused_unless_stated(tmp_path):
     [
         (b"PK\x03\x04\x14\x00", "workbook"),
         ("a,1.25".encode("utf-16")[:-1], "cut short"),
+        ("é\n".encode() + b"\xe9\n", "line 2.*neither UTF-8"),
         (b"a,1\nb,2" + bytes(64), "zero bytes"),
     ],
 )

@@ -107,6 +107,7 @@ def test_a_table_needs_no_header(title):
         ("0 1.5\n0.5 2.5\n1.0 1.5e-", "'1.5e-' is not a number"),
         ("0 1.5x\n0.5 2.5\n1 3.5\n", "line 1.*'1.5x' is not a number"),
         ("0 1.5\nrestarting the solver\n0 2.5\n", "line 2.*more than one table"),
+        ("t,y\nabout 0,1.5\n1,2.5\n2,3.5\n", "line 2.*'about 0' is not a number"),
         ("800\n0 1.5\n1 2.5\n", "line 2"),
         ("0 1.50e-03\n1 2.50e-03\n2 3.50", "may be cut short"),
         ("step 1, 0.3\nstep 2, 0.1\n42.5\n", "line 3"),
@@ -159,9 +160,8 @@ def test_a_file_cut_at_any_byte_never_gives_a_wrong_number(spec):
     for end in range(len("run,y\n"), len(text) + 1):
         with contextlib.suppress(sd.FileFormatError):
             found = keyed_table(text[:end], "results", ["run"]).numbers(1)
-            given = ~np.isnan(found)
             expected = np.array(cells[: len(found)], dtype=float)
-            np.testing.assert_allclose(found[given], expected[given], rtol=1e-13)
+            np.testing.assert_allclose(found, expected, rtol=1e-13)
             compared += 1
     assert compared >= len(cells)
 
