@@ -36,10 +36,10 @@ class Measure:
     driver_growth: int
 
 
-def plume(source, width, strength, cells):
-    """A bump on a line of cells, in single precision as large fields usually are."""
-    x = np.linspace(0, 1, cells, dtype=np.float32)
-    return (1 + strength) / (1 + ((x - np.float32(source)) / np.float32(0.2 + width)) ** 2)
+def plume(source, width, strength, cells, precision):
+    """A bump on a line of cells."""
+    x = np.linspace(0, 1, cells, dtype=precision)
+    return (1 + float(strength)) / (1 + ((x - float(source)) / (0.2 + float(width))) ** 2)
 
 
 def make_tall(path, n):
@@ -49,8 +49,8 @@ def make_tall(path, n):
     return study
 
 
-def make_wide(path, n, cells):
-    inputs = uniforms("source", "width", "strength") | {"cells": cells}
+def make_wide(path, n, cells, precision):
+    inputs = uniforms("source", "width", "strength") | {"cells": cells, "precision": precision}
     study = sd.Study.create(path, inputs, n, seed=0)
     with local_client(2) as client:
         study.run(plume, client=client, progress=False)
@@ -123,9 +123,8 @@ def compare(label, study, folder, *, to_zarr, repeats):
     with limited_workers(folder) as client:
         started = worker_ids(client)
         analyze = partial(sd.analyze, client=client, per_coordinate=destination)
-        analyze(
-            outputs.isel(sample=slice(64))[["y"]].isel({outputs.y.dims[2]: slice(800)})
-        )  # Imports.
+        corner = outputs.y[:, :64, :800]
+        analyze(corner.chunk(sample=8))  # So that no timing includes the workers' imports.
         calls = {"read": partial(read_chunks, outputs, client)}
         calls |= {name: partial(analyze, outputs, estimator=name) for name in ESTIMATORS}
         rounds = [
@@ -156,7 +155,8 @@ def cases(arguments):
     for n in tall if arguments.only != "wide" else ():
         yield f"tall: n = {n:,}", partial(make_tall, n=n), False
     for cells in wide if arguments.only != "tall" else ():
-        yield f"wide: {cells:,} cells", partial(make_wide, n=256, cells=cells), True
+        make = partial(make_wide, n=256, cells=cells, precision=arguments.precision)
+        yield f"wide: {cells:,} cells, {arguments.precision}", make, True
 
 
 def main(argv=None):
@@ -166,9 +166,16 @@ def main(argv=None):
     parser.add_argument(
         "--gigabytes", type=float, help="one tall store of this size, such as more than the memory"
     )
+    parser.add_argument(
+        "--precision",
+        choices=["float32", "float64"],
+        default="float32",
+        help="of the wide store, which float64 makes twice as large",
+    )
+    parser.add_argument("--repeats", type=int, help="of each timing; 3 at the usual sizes")
     parser.add_argument("--folder", help="where to make the stores; by default a temporary folder")
     arguments = parser.parse_args(argv)
-    repeats = 1 if arguments.quick or arguments.gigabytes else 3
+    repeats = arguments.repeats or (1 if arguments.quick or arguments.gigabytes else 3)
     print(
         "| Store | GB | Estimator | Read, s | Analysis, s | Ratio | Worker's peak, MB "
         "| Driver's growth, MB | Bytes spilled | Restarts |"

@@ -7,6 +7,7 @@ from typing import Any, Self
 from uuid import uuid4
 
 import dask
+from dask.core import flatten
 from dask.delayed import Delayed, delayed
 
 FAN_IN = 4
@@ -33,8 +34,13 @@ class Scheduler:
         return dask.compute(tasks, scheduler=self.choice, optimize_graph=False)[0]
 
     def persist(self, tasks: Any) -> Any:
-        """Like `compute`, but results stay with the workers, behind new tasks."""
-        return dask.persist(tasks, scheduler=self.choice, optimize_graph=False)[0]
+        """Like `compute`, but results stay with the workers, behind new tasks.
+
+        It waits for them, so that idle workers do not read ahead what they cannot yet use.
+        """
+        persisted = dask.persist(tasks, scheduler=self.choice, optimize_graph=False)[0]
+        self.compute([task("ready", id, one) for one in flatten(persisted)])
+        return persisted
 
 
 def task(name: str, function: Callable[..., Any], *arguments: Any, **constants: Any) -> Delayed:
