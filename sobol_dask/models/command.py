@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from sobol_dask.errors import DefinitionError, FileFormatError, SobolDaskWarning
-from sobol_dask.models.attempt import RunFailure, attempt_folder
+from sobol_dask.models.attempt import OUTSIDE_SIGNALS, THREAD_VARIABLES, RunFailure, attempt_folder
 from sobol_dask.models.command_files import (
     PathLike,
     Sources,
@@ -30,8 +30,6 @@ STDOUT, STDERR = "stdout.log", "stderr.log"
 
 _SHELL_WORDS = {"<", ">", ">>", "2>", "2>&1", "|", "&&", "||"}
 _TAIL_BYTES = 2000
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-OUTSIDE_SIGNALS = {signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 
 
 class Command:
