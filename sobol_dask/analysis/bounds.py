@@ -105,8 +105,7 @@ def concentration_bounds(
     total = float(result.generalized["variance"].item()) if variance is None else float(variance)
     _check_consistent(prepared, largest, rho, total)
     bounds = _bounds(result, (total / rho**2) ** 2, tolerances)
-    known = {k: v for k, v in result.generalized.attrs.items() if k != "interval_method"}
-    bounds.attrs = known | {
+    bounds.attrs = result.generalized.attrs | {
         "interval_method": "concentration inequality",
         "rho": float(rho),
         "largest_norm": largest,
@@ -144,6 +143,11 @@ def _check_assumptions(dataset: xr.Dataset) -> None:
     if len(names) > 1:
         raise AnalysisError(
             f"ρ bounds one output, but there are {names}. Select one, as in outputs[{names[0]!r}]."
+        )
+    if dataset[names[0]].attrs.get("projection") == "pca":
+        raise AnalysisError(
+            "Principal components are fitted on the runs, which are then no longer independent. "
+            "Project on a fixed basis, such as the components of another study."
         )
     if runs.sampler is None:
         raise AnalysisError(

@@ -138,12 +138,16 @@ def _estimate(prepared: Prepared, measure: Measure | None) -> xr.Dataset:
     whitened = [pair.whiten() for pair in pairs]
     shared = task("whitening", lambda: whitened)
     parts = column.map("matrix-influences", _terms, shared, centre=centre, arms=arms[:-1])
-    influences, biases = np.concatenate(scheduler.compute(parts), axis=-1)
+    influences, biases, energies = np.concatenate(scheduler.compute(parts), axis=-1)
     indices = np.array([one.index for one in whitened])
     variables = _with_intervals(prepared, indices, influences, biases.mean(axis=-1) / runs.n)
     p = len(layout.inputs)
     variables |= _matrices(whole, pairs[:p], indices[:p], measure)
-    return _labelled(prepared, variables, measure)
+    name = ", ".join(output.name for output in prepared.outputs)
+    notes = _few_samples(len(centre), runs.n) or intervals.cautions(energies[0], name)
+    if measure is not None:
+        notes += _tied_axes(variables["eigenvalue"][1], runs.n)
+    return _labelled(prepared, variables, notes)
 
 
 def _as_one_vector(outputs: Sequence[Output]) -> Output:
@@ -223,7 +227,7 @@ def _matrices(
     }
 
 
-def _labelled(prepared: Prepared, variables: dict[str, Any], measure: Measure | None) -> xr.Dataset:
+def _labelled(prepared: Prepared, variables: dict[str, Any], notes: list[str]) -> xr.Dataset:
     runs = prepared.runs
     names = np.array([name for output in prepared.outputs for name in _names(output)], dtype=object)
     coords = {
@@ -232,7 +236,6 @@ def _labelled(prepared: Prepared, variables: dict[str, Any], measure: Measure | 
         **dict.fromkeys(("row", "column"), names),
         **dict.fromkeys(("axis", "other_axis"), np.arange(len(names))),
     }
-    notes = [*prepared.notes, *_cautions(variables["eigenvalue"][1], runs.n, measure)]
     attrs = {
         "estimator": "janon",
         "interval_method": intervals.method_name(runs.sampler, runs.samples),
@@ -241,7 +244,7 @@ def _labelled(prepared: Prepared, variables: dict[str, Any], measure: Measure | 
         "n_dropped": prepared.selection.dropped,
         "sampler": runs.sampler,
         "seed": runs.seed,
-        "notes": notes,
+        "notes": [*prepared.notes, *notes],
     }
     return xr.Dataset(variables, coords, {k: v for k, v in attrs.items() if v is not None})
 
@@ -253,19 +256,22 @@ def _names(output: Output) -> list[str]:
     return [f"{output.name}[{', '.join(at)}]" if at else output.name for at in product(*axes)]
 
 
-def _cautions(eigenvalues: Floats, n: int, measure: Measure | None) -> list[str]:
-    notes, k = [], len(eigenvalues)
-    if n < (wanted := max(10 * k, intervals.FEWEST_SAMPLES)):
-        notes.append(
-            f"{n} samples are few to invert a covariance matrix of {k} coordinates, so T may be "
-            f"off by more than its interval. Extend the study to {wanted}, or project the outputs."
-        )
+def _few_samples(k: int, n: int) -> list[str]:
+    if n >= 10 * k:
+        return []
+    return [
+        f"{n} samples are few to invert a covariance matrix of {k} coordinates, so T may be off "
+        f"by more than its interval. Extend the study to {10 * k}, or project the outputs."
+    ]
+
+
+def _tied_axes(eigenvalues: Floats, n: int) -> list[str]:
     # From 2n Gaussian runs, the gap between equal eigenvalues is about λ·√(2/n).
     tied = np.diff(eigenvalues) < 3 * eigenvalues[1:] * math.sqrt(2 / n)
-    if measure is not None and tied.any():
-        notes.append(
-            f"The eigenvalues {tied.argmax()} and {tied.argmax() + 1} of the covariance matrix are "
-            "too close to be told apart, so its axes, and matrix_index with them, are partly "
-            "chance. T is not affected."
-        )
-    return notes
+    if not tied.any():
+        return []
+    return [
+        f"The eigenvalues {tied.argmax()} and {tied.argmax() + 1} of the covariance matrix are too "
+        "close to be told apart, so its axes, and matrix_index with them, are partly chance. T is "
+        "not affected."
+    ]

@@ -27,6 +27,15 @@ def as_points(labels: NDArray[Any]) -> Array:
     return (labels if labels.dtype.kind in "iuf" else np.arange(labels.size)).astype(np.float64)
 
 
+def trapezoid(points: Array) -> Array:
+    """The weights of the trapezoidal rule on two or more points that increase or decrease.
+
+    >>> trapezoid(np.array([0.0, 1.0, 4.0]))
+    array([0.5, 2. , 1.5])
+    """
+    return np.convolve(np.abs(np.diff(points)), [0.5, 0.5])
+
+
 def as_rows(values: Any, shape: tuple[int, ...], what: str) -> Array:
     """Check that these are one or more real functions on a grid of this shape."""
     try:
@@ -160,8 +169,7 @@ def _unit_positions(grid: Array, weights: Array) -> Array:
             "Give each point once, or use 'pca' or a basis of your own."
         )
     low, high = points[0], points[-1]
-    trapezoid = np.convolve(steps, [0.5, 0.5])
-    if not np.allclose(weights[order] / weights.sum(), trapezoid / (high - low), atol=0):
+    if not np.allclose(weights[order] / weights.sum(), trapezoid(points) / (high - low), atol=0):
         low, high = low - steps[0] / 2, high + steps[-1] / 2
     return (grid - low) / (high - low)
 

@@ -88,7 +88,7 @@ class Whitened:
         return float(self.shares.mean())
 
     def terms(self, one: Array, other: Array) -> Array:
-        """Each sample's influence on T, and its term of n times T's bias: (2, sample).
+        """Each sample's influence on T, term of n times T's bias, and Tr(V)/k: (3, sample).
 
         With U = sym(YYᵘᵗ) and V = (YYᵗ + YᵘYᵘᵗ)/2, the influence is Tr(U − C V)/k. Expanding Σ⁻¹
         one order further gives the bias: Tr(V C V − V U)/k, less Tr(I − C²)/2k for the centring.
@@ -100,7 +100,8 @@ class Whitened:
         aca, bcb, acb = products @ self.shares
         influence = ab - (aca + bcb) / 2
         bias = (aa * aca + bb * bcb + 2 * ab * acb) / 4 - (aa + bb) * ab / 2
-        return np.stack([influence, bias - np.sum(1 - self.shares**2) / 2]) / self.shares.size
+        centring = np.sum(1 - self.shares**2) / 2
+        return np.stack([influence, bias - centring, (aa + bb) / 2]) / self.shares.size
 
 
 def principal_axes(covariance: Array) -> tuple[Array, Array]:

@@ -207,7 +207,7 @@ def _quadrature(weights: Any, dim: str, grid: NDArray[Any]) -> Array:
         steps = np.diff(points)
         if not ((steps >= 0).all() or (steps <= 0).all()):
             raise DefinitionError(f"The points of {dim!r} are not in order. Sort them.")
-        return np.convolve(np.abs(steps), [0.5, 0.5])
+        return bases.trapezoid(points)
     values = _along(weights, dim, grid, "weights")
     if values.ndim != 1 or not np.isfinite(values).all() or (values < 0).any():
         raise DefinitionError(

@@ -52,7 +52,7 @@ def test_bounds_match_values_worked_by_hand():
 def test_the_uniform_toy_needs_27_million_samples_beside_a_few_hundred(toy):
     bounds = sd.concentration_bounds(toy, rho=RHO, variance=TOY_UNIFORM_VARIANCE, tolerance=[0.1])
     assert bounds.n_bound.item() == pytest.approx(2.7e7, rel=0.01)
-    assert_allclose(bounds[["first_order_low", "first_order_high"]].to_array(), [[0, 0], [1, 1]])
+    assert_allclose(bounds[["first_order_low", "first_order_high"]].to_dataarray(), [[0, 0], [1, 1]])
     plain = sd.analyze(toy, estimator="janon").generalized.sel(output="y")
     for order in ("first_order", "total_order"):
         assert_allclose(bounds[order], plain[order])
@@ -118,6 +118,7 @@ def test_a_run_that_is_not_done_is_refused(toy, status):
         (lambda y: y.where(y["sample"] != 3), "NaN or infinite"),
         (lambda y: 0 * y + 1, "is constant"),
         (lambda y: y.assign(z=y.y), "Select one"),
+        (lambda y: sd.project(y, "pca", m=2), "no longer independent"),
     ],
 )
 def test_outputs_that_have_no_bound_are_refused(toy, change, message):

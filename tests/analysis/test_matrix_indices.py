@@ -165,7 +165,9 @@ def test_a_failed_run_never_becomes_a_number(outputs, status, value):
     xr.testing.assert_allclose(dropped, sd.matrix_indices(outputs.drop_sel(sample=0)))
 
 
-def test_few_samples_and_tied_eigenvalues_get_warnings(outputs):
+def test_few_samples_heavy_tails_and_tied_eigenvalues_get_warnings(outputs):
+    with pytest.warns(sd.SobolDaskWarning, match="heavy-tailed"):
+        sd.matrix_indices(np.exp(5 * outputs.isel(dim_0=2)) ** 4)
     with pytest.warns(sd.SobolDaskWarning, match="20 samples are few"):
         sd.matrix_indices(outputs.isel(sample=slice(20)))
     round_ = outputs_of(lambda x1, x2: np.stack([x1, x2], -1), uniforms("x1", "x2"), 256)

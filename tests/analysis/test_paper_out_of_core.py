@@ -58,6 +58,7 @@ def test_matrix_indices_hold_a_small_part_of_a_tall_output():
     assert_allclose(result.first_order, [0.25, 0.75], atol=0.002)
 
 
+@pytest.mark.slow
 def test_workers_give_what_threads_give(client):
     lines = lazy_lines(128, 2400, (50, 1000))
 
