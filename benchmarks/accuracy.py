@@ -39,23 +39,23 @@ QUICK = Scale((64,), many=3, some=2, few=2, cases=("g_vector", "ishigami"), prod
 
 
 def salib_outputs(case, n, seed):
-    """SALib's problem, and the model's outputs (run, coordinate) on its design."""
+    """SALib's problem, and the model's outputs (sample, arm, coordinate) on its design."""
     from SALib.sample import sobol
 
     bounds = [list(distribution.support()) for distribution in case.inputs.values()]
     problem = {"num_vars": len(bounds), "names": list(case.inputs), "bounds": bounds}
     x = sobol.sample(problem, n, calc_second_order=False, seed=seed + 1)
-    return problem, case.model(**dict(zip(case.inputs, x.T, strict=True))).reshape(len(x), -1)
+    y = case.model(**dict(zip(case.inputs, x.T, strict=True)))
+    return problem, y.reshape(n, len(bounds) + 2, -1)
 
 
-@cache
-def salib(case, n, seed):
-    """SALib's own estimators, called as its `analyze` calls them but on all coordinates at once."""
+def salib(y):
+    """SALib's estimators as its `analyze` calls them, but on all of (sample, arm, coordinate)."""
     from SALib.analyze.sobol import first_order, total_order
 
-    y = salib_outputs(case, n, seed)[1]
-    a, *ab, b = ((y - y.mean(axis=0)) / y.std(axis=0)).reshape(n, -1, y.shape[1]).swapaxes(0, 1)
-    variance = np.var(np.r_[a, b], axis=0) * y.var(axis=0)
+    deviation = y.std(axis=(0, 1))
+    a, *ab, b = ((y - y.mean(axis=(0, 1))) / deviation).swapaxes(0, 1)
+    variance = np.var(np.r_[a, b], axis=0) * deviation**2
     indices = [order(a, arm, b) for order in (first_order, total_order) for arm in ab]
     return np.array(indices) @ variance / variance.sum()
 
@@ -63,6 +63,12 @@ def salib(case, n, seed):
 @lru_cache(maxsize=1)
 def outputs(case, n, seed):
     return outputs_of(case.model, case.inputs, n, seed=seed)
+
+
+def as_salib(case, n, seed):
+    """The outputs on our own points, in SALib's order of arms: A, each AB, B."""
+    y = outputs(case, n, seed).y.values
+    return y[[0, *range(2, len(y)), 1]].reshape(len(y), n, -1).swapaxes(0, 1)
 
 
 def analyze(case, method, n, seed, per_coordinate=False):
@@ -84,8 +90,9 @@ def values_and_half_widths(dataset):
 @cache
 def estimate(case, method, n, seed):
     """The errors, the half-widths and whether there was a warning: (3, index)."""
-    if method == "SALib":
-        return np.array([salib(case, n, seed) - case.truth, *np.zeros((2, len(case.truth)))])
+    if method.startswith("SALib"):
+        y = salib_outputs(case, n, seed)[1] if method == "SALib" else as_salib(case, n, seed)
+        return np.array([salib(y) - case.truth, *np.zeros((2, len(case.truth)))])
     result = analyze(case, method, n, seed)
     values, half_widths = values_and_half_widths(result.generalized.isel(output=0))
     warned = np.full(len(values), bool(result.attrs["notes"]))
@@ -131,18 +138,19 @@ def mean_and_least(covered):
 
 def errors_table(scale):
     title = f"Root mean square error over {scale.many} seeds, first order / total"
-    table(title, "Model", "n", "SALib", *(f"`{method}` over SALib" for method in OURS))
+    header = ["`auto` over SALib", "The same, on the same points", "`surrogate` over SALib"]
+    table(title, "Model", "n", "SALib", *header)
     ratios = {}
     for name in scale.cases:
         for n in scale.sizes:
-            found = trials(SMOOTH[name], ("SALib", *OURS), n, scale.many)
-            peer, *ours = (rmse(errors) for errors, _, _ in found)
-            auto, surrogate = ratios[name, n] = np.array(ours) / peer
-            row(name, n, pair(peer, ".4f"), pair(auto), pair(surrogate, ".3f"))
+            found = trials(SMOOTH[name], ("SALib", "SALib on our points", *OURS), n, scale.many)
+            peer, paired, auto, surrogate = (rmse(errors) for errors, _, _ in found)
+            ratios[name, n] = auto / peer, auto / paired, surrogate / peer
+            row(name, n, pair(peer, ".4f"), *(pair(one, ".3f") for one in ratios[name, n]))
     but_ishigami = [ratio for (name, _), ratio in ratios.items() if name != "ishigami"]
     for label, chosen in {"all": list(ratios.values()), "without ishigami": but_ishigami}.items():
-        auto, surrogate = geometric_mean(chosen)
-        row(f"Geometric mean, {label}", "", "", pair(auto), pair(surrogate, ".3f"))
+        means = geometric_mean(chosen)
+        row(f"Geometric mean, {label}", "", "", *(pair(one, ".3f") for one in means))
 
 
 def coverage_table(scale):
@@ -242,12 +250,12 @@ def products_table(scale):
 
 
 TABLES = {
-    "rough": rough_table,
     "errors": errors_table,
     "coverage": coverage_table,
     "stopping": stopping_table,
     "runs": runs_table,
     "coordinates": coordinates_table,
+    "rough": rough_table,
     "products": products_table,
 }
 

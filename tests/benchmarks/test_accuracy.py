@@ -26,7 +26,8 @@ def test_a_large_study_agrees_with_the_other_true_values(case):
 def test_salib_on_all_coordinates_at_once_is_its_own_analysis_of_each():
     analyze, case = need("SALib.analyze.sobol").analyze, SMOOTH["g_vector"]
     problem, y = accuracy.salib_outputs(case, 64, 0)
-    each = [analyze(problem, one, calc_second_order=False, num_resamples=2) for one in y.T]
-    variances = np.var(np.r_[y[::10], y[9::10]], axis=0)
+    runs = y.reshape(-1, 3)
+    each = [analyze(problem, one, calc_second_order=False, num_resamples=2) for one in runs.T]
+    variances = np.var(y[:, [0, -1]], axis=(0, 1))
     weighted = np.average([np.r_[one["S1"], one["ST"]] for one in each], 0, variances)
-    np.testing.assert_allclose(accuracy.salib(case, 64, 0), weighted, atol=1e-12)
+    np.testing.assert_allclose(accuracy.salib(y), weighted, atol=1e-12)

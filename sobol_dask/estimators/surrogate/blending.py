@@ -1,9 +1,8 @@
 """Weigh the surrogate's estimates against those of `auto`, so that they are never much worse.
 
 On a Sobol' sequence `auto` can be nearly exact where no polynomial fits, as on a step, and its
-influences do not show that. So it gets the benefit of the doubt. The surrogate takes over when it
-beats even a hopeful guess at the error of `auto`, or when the two differ by more than its own
-error can explain.
+influences do not show that. So it gets the benefit of the doubt: the surrogate takes over only as
+far as the two disagree by more than the surrogate's own error explains.
 
 Arrays are (index, coordinate), with one coordinate for generalized indices.
 """
@@ -25,7 +24,6 @@ _CROSS_FITTING = 2.0
 # A residual that a few samples carry lives in the inputs' tails, most of which no sample has
 # reached. The allowance for that is measured: see docs/accuracy.md.
 _UNSEEN_TAILS = 40.0
-_HOPE = 8.0
 _EXPLAINED_DISAGREEMENT = 3.0
 
 
@@ -96,9 +94,7 @@ def gain_of(auto: Estimates, sampler: str | None, samples: NDArray[Any]) -> Floa
 def _weight(own: Indices, auto: Rival) -> Floats:
     independent, variance = own.independent, auto.independent
     if auto.gain is not None:
-        # Blocks are smaller than the whole, which therefore gains more than they show.
-        likely, hopeful = variance * auto.gain, variance * auto.gain**2 / _HOPE
         squares = np.where(independent > 0, (own.values - auto.values) ** 2 / independent, 0.0)
         shown = (squares.mean(axis=0) - _EXPLAINED_DISAGREEMENT) * independent
-        variance = np.clip(shown, hopeful, likely)
+        variance = np.clip(shown, 0.0, variance * auto.gain)
     return np.nan_to_num(1 / (1 + (independent / variance) ** 3))

@@ -136,7 +136,7 @@ class _Search:
         free = (self.degrees > 0) | (self.degrees.astype(bool).sum(axis=1, keepdims=True) == 0)
         free[:, np.argsort(-importance, kind="stable")[:_PARTNERS]] = True
         found, priorities = [], []
-        for j in np.flatnonzero(importance):
+        for j in np.flatnonzero(importance).tolist():
             parents = np.flatnonzero(free[:, j])
             degree, promise = _steps(self.training.families[j], self.degrees[parents, j])
             row, step = np.nonzero((degree >= 0) & (degree <= self.highest[j]))
@@ -163,8 +163,7 @@ def _importance(training: Training, residual: NDArray[Any]) -> Floats:
     for base, changed in enumerate([training.from_b, ~training.from_b]):
         squares = np.square(runs - runs[:, base, None]).sum(axis=2)
         effect = np.bincount(training.arms.ravel(), squares.ravel(), len(counts))[counts > 0]
-        effect /= counts[counts > 0]
-        bounds = np.where(changed[counts > 0], effect[:, None], np.inf)
+        bounds = np.where(changed[counts > 0], (effect / counts[counts > 0])[:, None], np.inf)
         bound = np.minimum(bound, bounds.min(axis=0))
     return bound
 
