@@ -45,7 +45,7 @@ def run(
     from sobol_dask.cli.target import Target
     from sobol_dask.result.storage import check_target
 
-    # Everything that can be refused is refused before there is a store or a job.
+    # Mistakes in the file and the flags show before there is a store or a job.
     study_file = StudyFile.read(file, store=store)
     analysis = Target(study_file.store, study_file).analysis_options(analysis)
     where = placement.choose_cluster(study_file, cluster)
@@ -58,7 +58,9 @@ def run(
     study = study_file.create_study()
     status = study.status()
     tell(f"{study.store}: {status.total:,} runs, {status.pending:,} of them still to make.")
-    busy = precision or status.pending or (status.failed and run_options["retry_failed"])
+    # A study with no success to show tries its failed runs again unasked.
+    retrying = status.failed and (run_options["retry_failed"] or not status.done)
+    busy = precision or status.pending or retrying
     workers = placement.connect(where, study_file, placement.cores_of(model, run_options))
     with workers if busy else nullcontext() as client:
         if precision:

@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sobol_dask.errors import DefinitionError
+from sobol_dask.models.attempt import THREAD_VARIABLES
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _WORKER_SCRIPT = Path(__file__).with_name("worker.py")
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_STANDARD_ERROR = 2
 
 
 @contextmanager
@@ -69,7 +70,8 @@ class _Processes:
             # -P keeps the script's folder off the path, where its neighbours would hide modules.
             [sys.executable, "-P", str(_WORKER_SCRIPT), scheduler, *flags],
             stdin=subprocess.PIPE,
-            env=dict.fromkeys(_THREAD_VARIABLES, str(self._cores)) | dict(os.environ),
+            stdout=_STANDARD_ERROR,  # What a model prints must not mix with the driver's results.
+            env=dict.fromkeys(THREAD_VARIABLES, str(self._cores)) | dict(os.environ),
             start_new_session=True,  # The terminal's Ctrl-C is for the driver alone.
         )
         self._children[name] = child

@@ -265,6 +265,16 @@ def test_a_file_stores_coefficients_only(tmp_path):
     assert sd.Study.open(tmp_path / "study.zarr").outputs.y.sizes["basis"] == 3
 
 
+@pytest.mark.slow
+def test_what_a_model_prints_stays_out_of_the_json(tmp_path):
+    file = write(tmp_path, f"n = 64{INPUTS}{VECTORIZED}")
+    (tmp_path / "model.py").write_text('print("loaded")\nmodel = lambda a, b: print("ran") or a')
+    command = [sys.executable, "-m", "sobol_dask", "run", file, "--json", *ONE_WORKER]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert totals(done) == pytest.approx([1, 0], abs=0.1)
+    assert {"loaded", "ran"} <= set(done.stderr.split())
+
+
 def test_a_mistake_is_one_line_with_no_traceback(tmp_path):
     file = write(tmp_path, f"n = 0{INPUTS}")
     assert cli("run", file, status=1).output == f"Error: {file}: n: must be at least 2, not 0.\n"

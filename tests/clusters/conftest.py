@@ -46,6 +46,7 @@ def slurm_says(*command):
 def slurm():
     """A one-node SLURM. Gives a function that runs one of its commands and splits the output."""
     need("dask_jobqueue")
+    need("cryptography")
     munged, slurmctld, slurmd = map(need_program, ("munged", "slurmctld", "slurmd"))
     with ExitStack() as stack:
         # Not pytest's folder, whose path is too long for a Unix socket.

@@ -86,6 +86,7 @@ def test_listings_give_the_live_jobs(status, output, expected):
 
 def test_a_machine_without_the_queue_says_so(tmp_path, monkeypatch):
     need("dask_jobqueue")
+    need("cryptography")
     monkeypatch.setenv("PATH", str(tmp_path))
     refusal = pytest.raises(ClusterError, match=r"bjobs is not on the PATH.*--cluster local")
     with refusal, batch_client(JobRequest("lsf"), 1, logs=tmp_path):
