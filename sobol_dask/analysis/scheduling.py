@@ -39,7 +39,8 @@ class Scheduler:
         It waits for them, so that idle workers do not read ahead what they cannot yet use.
         """
         persisted = dask.persist(tasks, scheduler=self.choice, optimize_graph=False)[0]
-        self.compute([task("ready", id, one) for one in flatten(persisted)])
+        waiting = (one for one in flatten([persisted]) if isinstance(one, Delayed))
+        self.compute([task("ready", id, one) for one in waiting])
         return persisted
 
 
