@@ -1,7 +1,7 @@
 """The matrix M of the paper's index S(M; f), from what a user may pass as `weights`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sobol_dask.errors import AnalysisError
+from sobol_dask.estimators.bases import trapezoid
 from sobol_dask.estimators.terms import Floats
 
 LARGEST_MATRIX = 4096
@@ -77,16 +78,6 @@ def for_output(weights: Any, name: str, grid: xr.DataArray) -> Weights:
             f"Pass that shape, or ({grid.size}, {grid.size}) for a full matrix."
         )
     return Weights("matrix", factor=_factor(values.reshape(grid.size, grid.size), name))
-
-
-def trapezoid(points: Floats) -> Floats:
-    """The weights of the trapezoidal rule on points that increase or decrease.
-
-    >>> trapezoid(np.array([0.0, 1.0, 4.0]))
-    array([0.5, 2. , 1.5])
-    """
-    halves = np.abs(np.diff(points)) / 2
-    return np.append(halves, 0.0) + np.append(0.0, halves)
 
 
 def _concerns(weights: Any, grid: xr.DataArray) -> bool:
@@ -206,8 +197,7 @@ def _finite_numbers(values: Any, name: str) -> Floats:
 def _diagonal(values: Floats, name: str) -> Weights:
     if (values < 0).any() or not values.any():
         raise AnalysisError(f"The weights of {name!r} must be 0 or more, and not all 0.")
-    weights = Weights("diagonal", values)
-    return replace(weights, description="mask") if np.isin(values, (0, 1)).all() else weights
+    return Weights("mask" if np.isin(values, (0, 1)).all() else "diagonal", values)
 
 
 def _factor(matrix: Floats, name: str) -> Floats:
