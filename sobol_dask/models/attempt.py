@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from sobol_dask.errors import ModelError
+
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 OUTSIDE_SIGNALS = {signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 
@@ -16,7 +18,7 @@ _LONGEST_REASON = 200
 _LONGEST_DETAIL = 8000
 
 
-class RunFailure(Exception):
+class RunFailure(ModelError):
     """Fail the current run.
 
     `reason` is one line, by which failures are grouped. `killed` says that a signal came from

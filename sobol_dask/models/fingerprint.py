@@ -155,11 +155,11 @@ class _Walk:
         state |= getattr(value, "__dict__", {})
         if not (is_local(cls.__module__) or cls is types.SimpleNamespace):
             # A library's object may reach caches and the whole process; take its data only.
-            wanted = ("__wrapped__", "__name__")
             state = {
                 key: item
                 for key, item in state.items()
-                if (key in wanted or not key.startswith("__")) and _is_inert(item)
+                if (key == "__wrapped__" or not key.startswith("__"))
+                and _is_inert(list(item.values()) if type(item) is dict and key[0] != "_" else item)
             }
         return (
             self._view(cls),

@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from sobol_dask.design import parse_run_id, run_id
-from sobol_dask.errors import DefinitionError, ModelError, SobolDaskWarning
+from sobol_dask.errors import DefinitionError, SobolDaskWarning
 from sobol_dask.evaluation.driver import check_model
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.outputs import as_batch, as_fields, check_finite
@@ -23,10 +23,7 @@ def replay(snapshot: Snapshot, model: Model, run: str, vectorized: bool, interpo
         )
     check_model(model, snapshot.design)
     columns = snapshot.design.values(snapshot.base(CODES, slice(sample, sample + 1)), arm)
-    try:
-        output = model(**columns if vectorized else {k: v.tolist()[0] for k, v in columns.items()})
-    except RunFailure as failure:
-        raise ModelError(f"Run {run} failed: {failure}") from None
+    output = model(**columns if vectorized else {k: v.tolist()[0] for k, v in columns.items()})
     try:
         if vectorized:
             fields = {name: item.row(0) for name, item in as_batch(output, 1).items()}

@@ -14,7 +14,7 @@ from scipy import stats
 
 GRID = np.linspace(0, 1, 5)
 KINDS = {"a", "b", "c"}
-NOISE = stats.norm(0, 1)
+NOISE = stats.norm(0, scale=1)
 
 @dataclasses.dataclass
 class Solver:
@@ -60,7 +60,8 @@ def fingerprint_of(source):
         ("x - 7", "x - 8", "the code of wrapped"),
         ("x / self", "x * self", "the code of solve"),
         ("(0, 1, 5)", "(0, 2, 5)", "the value of GRID"),
-        ("norm(0, 1)", "norm(1, 1)", "the value of NOISE"),
+        ("norm(0,", "norm(1,", "the value of NOISE"),
+        ("scale=1", "scale=2", "the value of NOISE"),
         ("gain=3", "gain=4", "the value of gain"),
         ("steps=20", "steps=21", "the value of solver"),
         ("offset=0.5", "offset=0.6", "the defaults of simulate"),
