@@ -124,11 +124,10 @@ def _measure(measure: Any, k: int) -> Measure | None:
 
 def _estimate(prepared: Prepared, measure: Measure | None) -> xr.Dataset:
     runs, scheduler, layout = prepared.runs, prepared.scheduler, prepared.runs.layout
-    vector = _as_one_vector(prepared.outputs)
-    (column,) = tiles.columns(vector)
+    (column,) = tiles.columns(_as_one_vector(prepared.outputs))
     arms = [(layout.b, ab) for ab in layout.ab] + [(layout.a, ab) for ab in layout.ab]
     arms.append((layout.a, layout.b))
-    centre = np.asarray(scheduler.compute(vector.array.data[layout.a, 0]), np.float64)
+    centre = scheduler.compute(task("centre", _mean, column.tiles[0]))
     parts = column.map("sum-matrices", _sums, centre=centre, arms=arms)
     sums = scheduler.compute(tree("add-matrices", _add, parts))
     if not np.isfinite(sums).all():
@@ -162,6 +161,11 @@ def _as_one_vector(outputs: Sequence[Output]) -> Output:
     if dask.is_dask_collection(joined):
         joined = joined.rechunk({2: -1})
     return Output("outputs", xr.DataArray(joined, dims=(*RUN_DIMS, "coordinate")), Weights())
+
+
+@np.errstate(all="ignore")
+def _mean(tile: NDArray[Any]) -> Floats:
+    return np.asarray(tile).mean(axis=(0, 1), dtype=np.float64)
 
 
 @np.errstate(all="ignore")
