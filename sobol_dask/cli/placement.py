@@ -89,6 +89,7 @@ def cores_of(model: object, run_options: dict[str, Any]) -> int:
 def connect(table: ClusterTable, file: StudyFile | None = None, cores: int = 1) -> Iterator[Client]:
     """Start or reach the workers, for runs of `cores` cores, and say where they are."""
     memory = file.table.run.memory if file else None
+    workers: AbstractContextManager[Client]
     if table.kind == "local":
         workers = local_client(
             table.workers or _local_runs(cores, memory), cores=cores, dashboard=table.dashboard
