@@ -1,4 +1,10 @@
+import os
+
 import pytest
+
+# Tests run side by side, where BLAS threads only spin against each other.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
 
 
 @pytest.fixture(autouse=True)

@@ -23,8 +23,7 @@ LAYERS = [
     ["design", "estimators"],
     ["models"],
     ["store"],
-    ["result"],
-    ["plotting"],
+    ["result", "plotting"],
     ["analysis"],
     ["clusters"],
     ["evaluation"],
@@ -82,7 +81,7 @@ def test_links_and_cited_tests_exist(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(examples_in, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples_in, PAGES)], ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(examples_in(page)))
     environment = os.environ | {"MPLBACKEND": "agg"}

@@ -110,6 +110,7 @@ def square(x):
     return x * x
 
 
+@pytest.mark.slow
 def test_a_model_may_use_multiprocessing(store, client):
     def model(x1):
         with multiprocessing.get_context("fork").Pool(1) as pool:
