@@ -28,5 +28,5 @@ $(BIN)/python:
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	@echo "Installing into $(VENV), which takes a minute or two the first time."
-	$(BIN)/python -m pip install --quiet --editable ".[test,$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@
