@@ -156,7 +156,7 @@ def errors_table(scale):
 def coverage_table(scale):
     methods = ("independent", *OURS)
     title = f"Coverage over {scale.many} seeds (mean / worst index), and the largest half-width"
-    table(title, "Model", "n", *(x for m in methods for x in (f"`{m}`", "±")), "Warnings")
+    table(title, "Model", "n", *(x for m in methods for x in (f"`{m}`", "±")))
     every = [[] for _ in methods]
     for name in scale.cases:
         for n in scale.sizes:
@@ -164,8 +164,8 @@ def coverage_table(scale):
             for covered, (errors, half_widths, _) in zip(every, found, strict=True):
                 covered += list(own := coverage(errors, half_widths))
                 cells += [mean_and_least(own), f"{half_widths.max(axis=1).mean():.2g}"]
-            row(name, n, *cells, int(found[1:, 2, :, 0].sum()))
-    row("All", "", *(x for covered in every for x in (mean_and_least(covered), "")), "")
+            row(name, n, *cells)
+    row("All", "", *(x for covered in every for x in (mean_and_least(covered), "")))
 
 
 def runs_needed(case, method, seeds):

@@ -90,15 +90,15 @@ def cautions(energy: Floats, output: str) -> list[str]:
             f"the study to n = {FEWEST_SAMPLES} or more."
         ]
     shares = energy / energy.sum()
-    # The squared relative error of the variance falls as 1 / n where a fourth moment has been
-    # reached. Coverage was poor where it stayed above 1 / √n.
-    if n * shares.var() <= n**-0.5:
-        return []
     few = int(np.searchsorted(np.cumsum(np.sort(shares)[::-1]), 0.5)) + 1
+    # Coverage was poor where the variance's squared relative error stayed above 1 / √n, as with a
+    # long tail, or where under √n samples carried half of it, as with a rare event.
+    if n * shares.var() <= n**-0.5 and few >= min(n**0.5, n / 16):
+        return []
     return [
         f"The output {output!r} is heavy-tailed: {few} of {n} samples carry half of its variance, "
         "so its intervals may cover too rarely. Extend the study, or analyse a tamer form of the "
-        "output, such as its logarithm."
+        "output, such as its logarithm, or the quantity behind a rare event."
     ]
 
 

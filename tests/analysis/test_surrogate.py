@@ -142,6 +142,7 @@ def test_noise_gets_its_share_and_an_unused_input_none():
     assert result.generalized.surrogate_r2.item() == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.slow
 def test_many_inputs():
     slopes = 1 / np.arange(1, 61) ** 0.5
     inputs = uniforms(*(f"x{j}" for j in range(60)))

@@ -6,7 +6,7 @@ from sobol_dask.design.sampling import unit_points
 from sobol_dask.estimators import formulas, generalized, intervals
 from sobol_dask.estimators.layout import Layout
 from tests.reference import REFERENCES
-from tests.support import outputs_of
+from tests.support import outputs_of, uniforms
 
 
 def influences(n, q=3):
@@ -58,6 +58,7 @@ def test_the_order_of_samples_does_not_matter():
     )
 
 
+@pytest.mark.slow
 def test_the_guard_covers_what_the_textbook_interval_misses():
     known, n = REFERENCES["g_vector"], 256
     truth, ours, textbook = np.r_[known.first_order, known.total_order], [], []
@@ -84,6 +85,16 @@ def test_heavy_tails_get_a_caution():
     for seed in range(10):
         energy = auto(lambda a, b: a * b, inputs, 1024, seed).energy
         assert "'load' is heavy-tailed" in intervals.cautions(energy, "load")[0]
+
+
+@pytest.mark.parametrize(("n", "warned"), [(256, True), (4096, False)])
+def test_a_rare_event_gets_a_caution_until_it_is_seen_often(n, warned):
+    def event(a, b, c):
+        return 1.0 * (np.maximum.reduce([a, b, c]) < 0.04 ** (1 / 3))
+
+    for seed in range(10):
+        energy = auto(event, uniforms("a", "b", "c"), n, seed).energy
+        assert bool(intervals.cautions(energy, "y")) == warned
 
 
 @pytest.mark.parametrize("name", REFERENCES)
