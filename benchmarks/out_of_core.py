@@ -7,12 +7,14 @@ per-coordinate indices go straight to zarr.
 
 import argparse
 import logging
+import os
 import tempfile
 import threading
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import dask
@@ -117,7 +119,15 @@ def read_chunks(outputs, client):
     dask.compute(nothing, scheduler=client)
 
 
-def compare(label, study, folder, *, to_zarr, repeats):
+def evict(store):
+    """Drop a store from the page cache, so that the next read comes from the disk."""
+    os.sync()
+    for path in Path(store).glob("y/c.*"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def compare(label, study, folder, *, to_zarr, repeats, cold):
     """Print a row for each estimator. The calls take turns, and the best time of each counts."""
     outputs, destination = study.outputs, Path(folder, "indices.zarr") if to_zarr else True
     with limited_workers(folder) as client:
@@ -127,9 +137,11 @@ def compare(label, study, folder, *, to_zarr, repeats):
         analyze(corner.chunk(sample=8))  # So that no timing includes the workers' imports.
         calls = {"read": partial(read_chunks, outputs, client)}
         calls |= {name: partial(analyze, outputs, estimator=name) for name in ESTIMATORS}
-        rounds = [
-            {name: measure(call, client) for name, call in calls.items()} for _ in range(repeats)
-        ]
+        rounds = [{} for _ in range(repeats)]
+        for one, (name, call) in product(rounds, calls.items()):
+            if cold:
+                evict(study.store)
+            one[name] = measure(call, client)
         spilled, restarts = spilled_bytes(client), len(worker_ids(client) - started)
     read = min(one["read"].seconds for one in rounds)
     for name in ESTIMATORS:
@@ -172,6 +184,7 @@ def main(argv=None):
         default="float32",
         help="of the wide store, which float64 makes twice as large",
     )
+    parser.add_argument("--cold", action="store_true", help="read from the disk, not its cache")
     parser.add_argument("--repeats", type=int, help="of each timing; 3 at the usual sizes")
     parser.add_argument("--folder", help="where to make the stores; by default a temporary folder")
     arguments = parser.parse_args(argv)
@@ -184,7 +197,7 @@ def main(argv=None):
     for label, make, to_zarr in cases(arguments):
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
             study = make(Path(folder, "study.zarr"))
-            compare(label, study, folder, to_zarr=to_zarr, repeats=repeats)
+            compare(label, study, folder, to_zarr=to_zarr, repeats=repeats, cold=arguments.cold)
 
 
 if __name__ == "__main__":

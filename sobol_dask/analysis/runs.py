@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sobol_dask.design.arms import DONE, FAILED, PENDING, run_id
+from sobol_dask.design.arms import DONE, FAILED, NOT_DONE, PENDING, run_id
 from sobol_dask.errors import AnalysisError
 from sobol_dask.estimators import failures
 from sobol_dask.estimators.layout import Layout
@@ -96,6 +96,12 @@ def select(runs: Runs, *, on_failed: str, partial: bool, not_finite: Flags | Non
 
 def _status(outputs: xr.Dataset) -> NDArray[np.int8]:
     if "status" not in outputs.coords:
+        if count := outputs["sample"].attrs.get(NOT_DONE):
+            raise AnalysisError(
+                f"{count} runs of this study are failed or pending, and the expression has lost "
+                "the coordinate that says which. Put it back with "
+                "assign_coords(status=study.outputs.status)."
+            )
         return np.full((outputs.sizes["arm"], outputs.sizes["sample"]), DONE, dtype=np.int8)
     status = outputs["status"]
     if set(status.dims) != {"arm", "sample"} or not np.isin(status, (PENDING, DONE, FAILED)).all():

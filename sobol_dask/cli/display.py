@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from sobol_dask.cli.messages import tell, with_glossary, writing
+from sobol_dask.models.attempt import kinds_of
 from sobol_dask.result import Result
 from sobol_dask.result.lookup import ORDERS
 from sobol_dask.study import Study
@@ -58,6 +59,7 @@ def status_text(study: Study) -> str:
         lines.append(f"Being run by {status.driver}")
     if status.failed:
         failures = study.failures()
+        failures["reason"] = kinds_of(failures.reason.tolist())
         counts = failures.reason.value_counts()
         first = failures.reset_index().groupby("reason").run.first()
         lines += ["", "Failures by reason, each with one of its runs:"]

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 PENDING, DONE, FAILED = 0, 1, 2
 STATUS_ATTRS = {"flag_values": [PENDING, DONE, FAILED], "flag_meanings": "pending done failed"}
+# An attribute of `sample`. It shows that `status` mattered, should an expression drop that.
+NOT_DONE = "runs_not_done"
 
 
 def run_id(arm: int, sample: int) -> str:
@@ -47,9 +49,13 @@ def coordinates(
     members: Mapping[str, str] = {
         f"AB:{subset_label(names)}": json.dumps(list(names)) for names in subsets or ()
     }
-    origin = {k: v for k, v in {"sampler": sampler, "seed": seed}.items() if v is not None}
+    origin: dict[str, Any] = {
+        k: v for k, v in {"sampler": sampler, "seed": seed}.items() if v is not None
+    }
     if status is None:
         status = np.full((len(arms), n), DONE, dtype=np.int8)
+    if missing := int((status != DONE).sum()):
+        origin[NOT_DONE] = missing
     return {
         "arm": np.array(arms, dtype=object),
         "sample": ("sample", np.arange(n), origin),

@@ -1,10 +1,11 @@
 """One attempt at a run: how it fails, and the folder that it may work in."""
 
+import re
 import shutil
 import signal
 import tempfile
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ OUTSIDE_SIGNALS = {signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
 
 _LONGEST_REASON = 200
 _LONGEST_DETAIL = 8000
+_FRACTION = re.compile(r"(?<![\w.])-?\d+(?:\.\d+(?:[eE][-+]?\d+)?|[eE][-+]?\d+)")
 
 
 class RunFailure(ModelError):
@@ -46,6 +48,20 @@ class RunFailure(ModelError):
         reason, detail = (t.encode(errors="replace").decode() for t in (reason, detail))
         line = reason.strip().partition("\n")[0]
         return cls(line[:_LONGEST_REASON], detail[-_LONGEST_DETAIL:].rstrip(), killed)
+
+
+def kinds_of(reasons: Sequence[str]) -> list[str]:
+    """Give one label to reasons that differ only in their decimal numbers.
+
+    >>> kinds_of(["diverged at 0.5", "diverged at 1e-3", "timeout after 1.5 s"])
+    ['diverged at …', 'diverged at …', 'timeout after 1.5 s']
+    """
+    patterns = [_FRACTION.sub("…", reason) for reason in reasons]
+    labels: dict[str, str] = {}
+    for pattern, reason in zip(patterns, reasons, strict=True):
+        if labels.setdefault(pattern, reason) != reason:
+            labels[pattern] = pattern
+    return [labels[pattern] for pattern in patterns]
 
 
 @dataclass(frozen=True)

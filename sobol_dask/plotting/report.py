@@ -15,6 +15,7 @@ import xarray as xr
 
 from sobol_dask.design.arms import FAILED, PENDING
 from sobol_dask.errors import StoreError
+from sobol_dask.models.attempt import kinds_of
 from sobol_dask.plotting import choose, findings, plot_convergence, plot_failures
 from sobol_dask.plotting.view import View, labelled, view_of
 from sobol_dask.result import Result, lookup, summary
@@ -176,7 +177,8 @@ def _failures(
 ) -> dict[str, Any] | None:
     if failures.empty:
         return None
-    reasons = failures["reason"].value_counts().rename("runs").reset_index()
+    kinds = pd.Series(kinds_of(failures["reason"].tolist()), name="reason")
+    reasons = kinds.value_counts().rename("runs").reset_index()
     examples = failures.drop(columns=["arm", "sample", "detail"], errors="ignore")
     return {
         "count": len(failures),

@@ -1,6 +1,5 @@
 """A study's state, as counts and tables."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,12 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, FAILED, PENDING, Design, run_id
+from sobol_dask.models.attempt import kinds_of
 from sobol_dask.result import html
 from sobol_dask.store import Snapshot, runs
 from sobol_dask.store.claim import live_driver
 from sobol_dask.store.snapshot import CODES, FORMAT
-
-_FRACTION = re.compile(r"(?<![\w.])-?\d+(?:\.\d+(?:[eE][-+]?\d+)?|[eE][-+]?\d+)")
 
 
 @dataclass(frozen=True)
@@ -48,8 +46,12 @@ class Status:
 def status(snapshot: Snapshot, codes: NDArray[np.int8] | None = None) -> Status:
     codes = runs.status_with_pilots(snapshot) if codes is None else codes
     done, failed, pending = (int((codes == code).sum()) for code in (DONE, FAILED, PENDING))
-    reasons = _grouped([run.reason for run in runs.failed_runs(snapshot)]) if failed else {}
-    return Status(done, failed, pending, reasons, live_driver(snapshot.location))
+    reasons = Counter(
+        kinds_of([run.reason for run in runs.failed_runs(snapshot)]) if failed else ()
+    )
+    return Status(
+        done, failed, pending, dict(reasons.most_common()), live_driver(snapshot.location)
+    )
 
 
 def inputs(design: Design) -> pd.DataFrame:
@@ -131,14 +133,3 @@ def aligned(rows: list[Any]) -> str:
 def as_html(design: Design, facts: list[tuple[str, str]], caption: str) -> str:
     header = "input", "distribution", "range"
     return html.table(facts, caption=caption) + html.table(input_rows(design), header)
-
-
-def _grouped(reasons: list[str]) -> dict[str, int]:
-    """Count reasons, taking as one those that differ only in their decimal numbers."""
-    kinds: dict[str, Counter[str]] = {}
-    for reason in reasons:
-        kinds.setdefault(_FRACTION.sub("…", reason), Counter())[reason] += 1
-    counts = {
-        kind if len(same) > 1 else next(iter(same)): same.total() for kind, same in kinds.items()
-    }
-    return dict(Counter(counts).most_common())

@@ -63,3 +63,21 @@ def test_a_model_makes_only_what_did_not_come_from_elsewhere(study, tmp_path, cl
     study.run(logged(lambda x1, x2, mode: x1 + 2 * x2, tmp_path / "calls"), client=client)
     assert len(lines(tmp_path / "calls")) == 600
     np.testing.assert_array_equal(study.outputs.y, study.samples.x1 + 2 * study.samples.x2)
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        lambda y: (y - y.isel(arm=0, sample=0)).sum("t"),
+        lambda y: y.fillna(0).polyfit("t", 1),
+        lambda y: y.sum("t").reset_coords(drop=True),
+    ],
+)
+def test_an_expression_that_drops_the_status_cannot_hide_a_failed_run(expression, study):
+    results = {run: [x.x1, x.x2] for run, x in study.pending().iterrows()}
+    study.ingest(results | {"s3a2": None}, coords={"t": [0, 1]})
+    lost = expression(study.outputs.y)
+    with pytest.raises(sd.AnalysisError, match="lost the coordinate"):
+        sd.analyze(lost)
+    with pytest.raises(sd.AnalysisError, match="s3a2"):
+        sd.analyze(lost.assign_coords(status=study.outputs.status))
