@@ -52,7 +52,9 @@ def test_bounds_match_values_worked_by_hand():
 def test_the_uniform_toy_needs_27_million_samples_beside_a_few_hundred(toy):
     bounds = sd.concentration_bounds(toy, rho=RHO, variance=TOY_UNIFORM_VARIANCE, tolerance=[0.1])
     assert bounds.n_bound.item() == pytest.approx(2.7e7, rel=0.01)
-    assert_allclose(bounds[["first_order_low", "first_order_high"]].to_dataarray(), [[0, 0], [1, 1]])
+    assert_allclose(
+        bounds[["first_order_low", "first_order_high"]].to_dataarray(), [[0, 0], [1, 1]]
+    )
     plain = sd.analyze(toy, estimator="janon").generalized.sel(output="y")
     for order in ("first_order", "total_order"):
         assert_allclose(bounds[order], plain[order])
