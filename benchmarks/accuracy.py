@@ -169,14 +169,24 @@ def coverage_table(scale):
 
 
 def runs_needed(case, method, seeds):
-    """For each order, the runs at the first power of 2 where the error is within the target."""
-    needed, n = [None, None], 32
-    while None in needed and n <= LARGEST_N:
-        reached = rmse(trials(case, [method], n, seeds)[0, 0]) <= TARGET_ERROR
-        runs = n * (len(case.inputs) + 2)
-        needed = [old or (runs if now else None) for old, now in zip(needed, reached, strict=True)]
-        n *= 2
-    return " / ".join("not reached" if runs is None else f"{runs:,}" for runs in needed)
+    """For each order, the runs where the error first meets the target, between powers of 2."""
+    sizes = [32]
+    errors = [rmse(trials(case, [method], 32, seeds)[0, 0])]
+    while np.min(errors, axis=0).max() > TARGET_ERROR and sizes[-1] < LARGEST_N:
+        sizes.append(2 * sizes[-1])
+        errors.append(rmse(trials(case, [method], sizes[-1], seeds)[0, 0]))
+    runs = np.array(sizes) * (len(case.inputs) + 2)
+    return " / ".join(crossing(runs, own) for own in np.transpose(errors))
+
+
+def crossing(runs, errors):
+    if errors.min() > TARGET_ERROR:
+        return f"over {runs[-1]:,}"
+    at = np.argmax(errors <= TARGET_ERROR)
+    if at == 0:
+        return f"at most {runs[0]:,}"
+    share = np.log(errors[at - 1] / TARGET_ERROR) / np.log(errors[at - 1] / errors[at])
+    return f"{round(runs[at - 1] * 2**share, -1):,.0f}"
 
 
 def runs_table(scale):
