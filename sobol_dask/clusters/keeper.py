@@ -57,6 +57,10 @@ def kept_client(
     whatever that makes the caller raise becomes a ClusterError that says why.
     """
     with ExitStack() as stack:
+        # It logs a traceback when a worker is ended mid-message, as each is when the study ends.
+        batches = logging.getLogger("distributed.batched")
+        stack.callback(batches.setLevel, batches.level)
+        batches.setLevel(logging.WARNING)
         cluster = stack.enter_context(_start_scheduler(host, dashboard, security))
         stack.enter_context(closing(launcher))
         client = stack.enter_context(Client(cluster, set_as_default=False, security=security))

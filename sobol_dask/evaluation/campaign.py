@@ -19,7 +19,7 @@ from sobol_dask.models.schema import Coordinate
 from sobol_dask.store import Block, Snapshot, pilots, runs, structure
 
 _FIRST_RUNS = 20
-_SHORT_TASK_SECONDS = 0.25
+_SHORT_TASK_SECONDS = 5.0
 
 
 class Campaign:
@@ -51,11 +51,12 @@ class Campaign:
 
     def run(self, dispatcher: Dispatcher, tick: Callable[[], None]) -> None:
         if self.snapshot.layout:
-            self._start_blocks(dispatcher)
+            self._start_blocks()
         while True:
             if self._pilot and (voters := self._pilot.voters()) is not None:
                 self._end_pilot(self._pilot, bool(voters), dispatcher)
-            while dispatcher.has_room() and (task := self._next_task(dispatcher.in_flight)):
+            depth = self._depth(dispatcher.slots)
+            while dispatcher.has_room(depth) and (task := self._next_task(dispatcher.in_flight)):
                 self._breaker.sent(task)
                 dispatcher.submit(task)
             if not (self._pilot or dispatcher.in_flight or self._has_blocks()):
@@ -80,16 +81,21 @@ class Campaign:
         )
         schema = pilot.schema(self._given, self._options.interpolate)
         self.snapshot = structure.lay_out(self.snapshot, schema, seconds=seconds, most_rows=rows)
-        self._start_blocks(dispatcher)
+        self._start_blocks()
 
-    def _start_blocks(self, dispatcher: Dispatcher) -> None:
-        layout = self.snapshot.fixed_layout
+    def _start_blocks(self) -> None:
         wanted = (self._status == PENDING) & (self._most is None)
         for run in self._waiting | self._piloting:
             wanted[run] = True
         self._fresh = runs.blocks_where(self.snapshot, wanted)
-        if layout.rows * layout.seconds < _SHORT_TASK_SECONDS and self._options.cores == 1:
-            dispatcher.depth = 2
+
+    def _depth(self, slots: int) -> int:
+        """Queue a second short task to hide the round trip, until the last few are left."""
+        layout, tally = self.snapshot.layout, self.tally
+        if layout is None or self._options.cores != 1:
+            return 1
+        plenty = tally.total - tally.done - tally.failed > 3 * slots * layout.rows
+        return 2 if plenty and layout.rows * layout.seconds < _SHORT_TASK_SECONDS else 1
 
     def _has_blocks(self) -> bool:
         """Look ahead for a block that can start, and put it in line."""

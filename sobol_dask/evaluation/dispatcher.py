@@ -59,10 +59,10 @@ class Dispatcher:
         self._deaths: Counter[tasks.Task] = Counter()
         self._free: list[str] = []
         self._refreshed = -_REFRESH_SECONDS
+        self._depth = 1
         self._checked = False
         self._demand: Future[Any] | None = None
         self.slots = 0
-        self.depth = 1  # Tasks for each slot. Two hide the round trip when tasks are short.
 
     def __enter__(self) -> Dispatcher:
         try:
@@ -96,7 +96,10 @@ class Dispatcher:
     def in_flight(self) -> int:
         return len(self._flying)
 
-    def has_room(self) -> bool:
+    def has_room(self, depth: int) -> bool:
+        """Tell whether some slot has fewer tasks than `depth`."""
+        if depth != self._depth:
+            self._depth, self._refreshed = depth, -_REFRESH_SECONDS
         self._refresh(check=True)
         return bool(self._free)
 
@@ -164,7 +167,7 @@ class Dispatcher:
         slots = slots_of(threads, self._station.settings.cores)
         taken = Counter(flight.worker for flight in self._flying)
         self.slots, self._free = len(slots), []
-        for worker in slots * self.depth:
+        for worker in slots * self._depth:
             taken[worker] -= 1
             if taken[worker] < 0:
                 self._free.append(worker)
