@@ -20,7 +20,9 @@ def outputs():
         return np.sin(np.multiply.outer(a, np.arange(1, 31)) + b[:, None] * 3).reshape(-1, 5, 6)
 
     fields = outputs_of(field, uniforms("a", "b"), 512, second_order=True)
-    return fields.assign_coords(dim_0=np.arange(5.0)).assign(peak=fields.y.max(["dim_0", "dim_1"]))
+    return fields.assign_coords(dim_0=np.arange(5.0)).assign(
+        level=fields.y.mean(["dim_0", "dim_1"])
+    )
 
 
 @pytest.fixture(autouse=True)
