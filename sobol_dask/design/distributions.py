@@ -82,7 +82,7 @@ def _recipe(distribution: Any) -> dict[str, Any] | None:
         name = getattr(family, "name", None) or ""
         if type(getattr(stats, name, None)) is not type(family):
             return None
-        order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        order = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         parameters = dict(zip(order, distribution.args, strict=False)) | distribution.kwds
     else:
         name = type(distribution).__name__.removeprefix("Standard")

@@ -44,7 +44,7 @@ def coordinate_method_name(sampler: str | None) -> str:
 
 def variance(influences: Floats, sampler: str | None, samples: Integers) -> Floats:
     """Return the variance of each estimate: (..., n) -> (...)."""
-    return sum(np.vecdot(part, part) for part in _parts(influences, sampler, samples))
+    return np.sum([np.vecdot(part, part) for part in _parts(influences, sampler, samples)], axis=0)
 
 
 def covariance(influences: Floats, sampler: str | None, samples: Integers) -> Floats:
