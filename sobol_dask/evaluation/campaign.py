@@ -104,11 +104,11 @@ class Campaign:
         return bool(self._again or self._suspects)
 
     def _line_up(self, block: Block) -> None:
-        if any(self._block_of(run) == block for run in self._piloting):
+        if any(self.snapshot.block_of(run) == block for run in self._piloting):
             self._held.add(block)
             return
         self._held.discard(block)
-        waiting = {run for run in self._waiting if self._block_of(run) == block}
+        waiting = {run for run in self._waiting if self.snapshot.block_of(run) == block}
         self._waiting -= waiting
         self._again.append(BlockTask(block, tuple(sample for _, sample in waiting), self._most))
 
@@ -140,8 +140,8 @@ class Campaign:
         self._update((slice(run[0], run[0] + 1), slice(run[1], run[1] + 1)), np.int8(status))
         if self._pilot:
             self._pilot.record(run, note)
-        elif self._block_of(run) in self._held:
-            self._line_up(self._block_of(run))
+        elif self.snapshot.block_of(run) in self._held:
+            self._line_up(self.snapshot.block_of(run))
         return int(status == DONE), int(status != DONE)
 
     def _record_block(self, task: BlockTask, result: Any) -> tuple[int, int]:
@@ -165,6 +165,3 @@ class Campaign:
         done, failed = (int((after == s).sum() - (before == s).sum()) for s in (DONE, FAILED))
         self.tally.add(done, failed)
         return done, failed
-
-    def _block_of(self, run: pilots.Run) -> Block:
-        return Block(run[0], run[1] // self.snapshot.fixed_layout.rows)

@@ -104,7 +104,7 @@ def absorb(snapshot: Snapshot, block: Block, samples: Iterable[int], interpolate
 def waiting_by_block(snapshot: Snapshot) -> dict[Block, list[int]]:
     found: dict[Block, list[int]] = {}
     for arm, sample in pilots.waiting(snapshot.location):
-        found.setdefault(Block(arm, sample // snapshot.fixed_layout.rows), []).append(sample)
+        found.setdefault(snapshot.block_of((arm, sample)), []).append(sample)
     return found
 
 

@@ -118,6 +118,10 @@ class Snapshot:
         files = 2 * base.nchunks + len(layout.outputs) + 4 * len(layout.coords) + 17
         return 2 * (base.nchunks * int(np.prod(base.chunks)) * 8 + labels) + 20_000, files
 
+    def block_of(self, run: tuple[int, int]) -> Block:
+        arm, sample = run
+        return Block(arm, sample // self.fixed_layout.rows)
+
     def samples_of(self, block: Block) -> slice:
         rows = self.fixed_layout.rows
         return slice(block.number * rows, min((block.number + 1) * rows, self.n))

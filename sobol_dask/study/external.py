@@ -141,8 +141,7 @@ def _agree(one: Values | RunFailure, other: Values | RunFailure) -> bool:
 
 
 def _by_block(snapshot: Snapshot, batch: Mapping[Run, Any]) -> dict[Block, list[Run]]:
-    rows = snapshot.fixed_layout.rows
-    blocks = groupby(sorted(batch), key=lambda run: Block(run[0], run[1] // rows))
+    blocks = groupby(sorted(batch), key=snapshot.block_of)
     return {block: list(members) for block, members in blocks}
 
 
