@@ -1,5 +1,6 @@
 """The front end of every analysis: checked outputs, usable samples, weights and a scheduler."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from sobol_dask.analysis.options import Options
 from sobol_dask.analysis.outputs import Output, arrays_of, grid_of
 from sobol_dask.analysis.runs import Flags, Runs, Selection, select
 from sobol_dask.analysis.scheduling import Scheduler, task, tree
+from sobol_dask.design.arms import FINDINGS
 from sobol_dask.errors import AnalysisError
 from sobol_dask.estimators.terms import Floats
 
@@ -83,13 +85,15 @@ def prepare(
     kept = tuple(
         Output(name, _take(array, selection.kept), weighted[name]) for name, array in arrays.items()
     )
+    findings = json.loads(outputs["sample"].attrs.get(FINDINGS, "[]"))
+    cautions = [warning for each in weighted.values() for warning in each.warnings]
     return Prepared(
         kept,
         runs.take(selection.kept),
         selection,
         options,
         Scheduler.for_arrays([output.array.data for output in kept], options.client),
-        (*notes, *selection.warnings, *(w for each in weighted.values() for w in each.warnings)),
+        (*findings, *notes, *selection.warnings, *cautions),
     )
 
 

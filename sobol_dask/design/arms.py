@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 PENDING, DONE, FAILED = 0, 1, 2
+UNPLANNED = 3  # An arm other than A, of a sample that is not paired. It is never stored.
 STATUS_ATTRS = {"flag_values": [PENDING, DONE, FAILED], "flag_meanings": "pending done failed"}
 # An attribute of `sample`. It shows that `status` mattered, should an expression drop that.
 NOT_DONE = "runs_not_done"
+FINDINGS = "findings"  # Another: a JSON list of the doubts that came up while the runs were made.
 
 
 def run_id(arm: int, sample: int) -> str:
@@ -41,6 +43,7 @@ def coordinates(
     seed: int | None = None,
     status: NDArray[np.int8] | None = None,
     subsets: Sequence[Sequence[str]] | None = None,
+    findings: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Build the xarray coordinates of outputs with dimensions (arm, sample, ...).
 
@@ -56,9 +59,14 @@ def coordinates(
         status = np.full((len(arms), n), DONE, dtype=np.int8)
     if missing := int((status != DONE).sum()):
         origin[NOT_DONE] = missing
+    if findings:
+        origin[FINDINGS] = json.dumps(list(findings))
+    flags = STATUS_ATTRS
+    if (status == UNPLANNED).any():
+        flags = {"flag_values": [0, 1, 2, 3], "flag_meanings": "pending done failed unplanned"}
     return {
         "arm": np.array(arms, dtype=object),
         "sample": ("sample", np.arange(n), origin),
         "subset": ("arm", np.array([members.get(arm, "") for arm in arms], dtype=object)),
-        "status": (("arm", "sample"), status, STATUS_ATTRS),
+        "status": (("arm", "sample"), status, flags),
     }

@@ -33,7 +33,8 @@ class Campaign:
         pilot_only: bool,
     ) -> None:
         self.snapshot = snapshot
-        self.tally = Tally(status.size, int((status == DONE).sum()), int((status == FAILED).sum()))
+        done, failed = (int((status == code).sum()) for code in (DONE, FAILED))
+        self.tally = Tally(snapshot.total, done, failed)
         self._status, self._options, self._given = status, options, given
         self._most = 0 if pilot_only else None
         self._pilot = None if snapshot.layout else Pilot(snapshot)
@@ -44,7 +45,7 @@ class Campaign:
         self._held: set[Block] = set()  # Until their pilot runs have ended.
         self._suspects: deque[Task] = deque()  # Their workers kept dying; they run alone.
         # The arms of one sample fail together, so blocks need a wider window than the pilot.
-        window = max(_FIRST_RUNS, 10 * len(status)) if snapshot.layout else _FIRST_RUNS
+        window = max(_FIRST_RUNS, 10 * len(snapshot.arms)) if snapshot.layout else _FIRST_RUNS
         # Runs that failed before are likely to fail again, and say nothing about the rest.
         retrying = options.retry_failed and snapshot.layout is not None
         self._breaker = Breaker(window if options.stop_early and not retrying else 0)
@@ -75,7 +76,7 @@ class Campaign:
         seconds = pilot.seconds()
         rows = rows_for(
             seconds,
-            runs=self._status.size,
+            runs=self.snapshot.total,
             slots=max(dispatcher.slots, 1),
             vectorized=self._options.vectorized,
         )

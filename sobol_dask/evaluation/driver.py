@@ -13,7 +13,7 @@ from distributed import Client, default_client
 from numpy.typing import NDArray
 
 from sobol_dask.clusters import local_client
-from sobol_dask.design import DONE, PENDING, Design
+from sobol_dask.design import DONE, FAILED, PENDING, Design
 from sobol_dask.errors import ClusterError, DefinitionError, ModelError
 from sobol_dask.evaluation.campaign import Campaign
 from sobol_dask.evaluation.dispatcher import Dispatcher
@@ -49,7 +49,7 @@ def evaluate(
         # With no success to show, the failures may have been the machine's, and nothing is lost.
         if options.retry_failed or not (status == DONE).any():
             runs.forget_failures(snapshot)
-            status[status != DONE] = PENDING
+            status[status == FAILED] = PENDING
         finished = (pilot_only and snapshot.layout) or not (status == PENDING).any()
         if finished and not pilots.waiting(location):
             return status

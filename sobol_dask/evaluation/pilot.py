@@ -21,16 +21,16 @@ _SLOW_SECONDS = 30.0  # Above this, a chunk is one run, whatever share of the ti
 _VECTOR_GAIN = 32  # A vectorized call is taken to make this many runs in the time of one.
 
 
-def pilot_order(arms: int, n: int) -> Iterator[pilots.Run]:
+def pilot_order(arms: int, n: int, paired: int) -> Iterator[pilots.Run]:
     """A and B come first: their runs are independent, so their failures say the most."""
-    yield from ((arm, sample) for sample in range(n) for arm in (0, 1))
-    yield from ((arm, sample) for sample in range(n) for arm in range(2, arms))
+    yield from ((arm, sample) for sample in range(n) for arm in range(1 + (sample < paired)))
+    yield from ((arm, sample) for sample in range(paired) for arm in range(2, arms))
 
 
 class Pilot:
     def __init__(self, snapshot: Snapshot) -> None:
         self._location = snapshot.location
-        self._order = pilot_order(*snapshot.shape)
+        self._order = pilot_order(*snapshot.shape, snapshot.n_paired)
         self._exhausted = False
         self._notes: dict[pilots.Run, PilotNote | None] = {}  # In order; None while in flight.
 

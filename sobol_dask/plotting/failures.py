@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from sobol_dask.design.arms import FAILED, PENDING
+from sobol_dask.design.arms import DONE, FAILED
 from sobol_dask.errors import AnalysisError
 from sobol_dask.plotting import style
 from sobol_dask.plotting.axis import Scale
@@ -36,7 +36,7 @@ class Profile:
 def plot_failures(samples: xr.Dataset, status: xr.DataArray, *, ax: Target = None) -> NDArray[Any]:
     """Draw the failed share of the runs against each input, the most telling input first."""
     codes = status.values
-    finished = codes != PENDING
+    finished = np.isin(codes, (DONE, FAILED))
     if not finished.any():
         raise AnalysisError("No run has finished yet, so there are no failures to draw.")
     failed = codes[finished] == FAILED

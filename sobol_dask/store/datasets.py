@@ -19,25 +19,26 @@ from sobol_dask.store.snapshot import CODES, Snapshot
 
 def samples(snapshot: Snapshot) -> xr.Dataset:
     design = snapshot.design
-    values = design.values(snapshot.base(CODES), np.arange(len(design.arms))[:, None])
+    values = design.values(snapshot.base(CODES), np.arange(len(snapshot.arms))[:, None])
     return xr.Dataset(
         {
             x.name: (("arm", "sample"), values[x.name], {"input": x.describe()})
             for x in design.inputs
         },
-        coords={"arm": np.array(design.arms, dtype=object), "sample": np.arange(snapshot.n)},
+        coords={"arm": np.array(snapshot.arms, dtype=object), "sample": np.arange(snapshot.n)},
     )
 
 
 def outputs(snapshot: Snapshot) -> xr.Dataset:
     """Open the outputs lazily, in blocks that hold every arm, as the analysis wants them."""
-    design, layout, status = snapshot.design, snapshot.fixed_layout, snapshot.status()
+    design, layout, arms = snapshot.design, snapshot.fixed_layout, snapshot.arms
+    status = snapshot.status((slice(0, len(arms)), slice(0, snapshot.n)))
     variables = {}
     for name, output in layout.outputs.items():
-        tile = len(design.arms) * layout.rows * math.prod(layout.chunks[name])
+        tile = len(arms) * layout.rows * math.prod(layout.chunks[name])
         stacked = TILE_BYTES / (tile * np.dtype(output.dtype).itemsize)
         # Every chunk is a file to read, so small chunks make for smaller tasks.
-        rows = layout.rows * 2 ** int(math.log2(max(1, min(stacked, 512 / len(design.arms)))))
+        rows = layout.rows * 2 ** int(math.log2(max(1, min(stacked, 512 / len(arms)))))
         lazy = da.from_array(
             _Reader(snapshot, name, status),
             chunks=(-1, rows, *layout.chunks[name]),
@@ -47,12 +48,13 @@ def outputs(snapshot: Snapshot) -> xr.Dataset:
         )
         variables[name] = (("arm", "sample", *output.dims), lazy, output.attrs)
     labels = coordinates(
-        design.arms,
+        arms,
         snapshot.n,
         sampler=design.sampler,
         seed=design.seed,
         status=status,
         subsets=design.subsets,
+        findings=list(snapshot.history.get("findings", {}).values()),
     )
     labels |= {name: (c.dims, c.values, c.attrs) for name, c in snapshot.schema.coords.items()}
     return xr.Dataset(variables, coords=labels)
@@ -63,7 +65,7 @@ class _Reader:
 
     def __init__(self, snapshot: Snapshot, name: str, status: NDArray[np.int8]) -> None:
         output = snapshot.fixed_layout.outputs[name]
-        self.shape, self.dtype = snapshot.shape + output.shape, np.dtype(output.dtype)
+        self.shape, self.dtype = status.shape + output.shape, np.dtype(output.dtype)
         self.ndim = len(self.shape)
         # This travels in the task graph: no open arrays, and the status in a few bytes.
         self._snapshot, self._name = replace(snapshot, history={}), name

@@ -60,7 +60,7 @@ class Layout:
         shape, chunks = self.outputs[name].shape, self.chunks[name]
         return tuple(-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True))
 
-    def footprint(self, n: int, arms: int) -> tuple[int, int]:
+    def footprint(self, n: int, arms: int, paired: int) -> tuple[int, int]:
         """Return the bytes and the number of chunk files that all runs will take."""
         nbytes, files = 5 * self.rows, 2  # Status and duration.
         for name, output in self.outputs.items():
@@ -68,7 +68,8 @@ class Layout:
             values = self.rows * math.prod(self.chunks[name])
             nbytes += count * values * np.dtype(output.dtype).itemsize
             files += count
-        return nbytes * arms * self.blocks(n), files * arms * self.blocks(n)
+        blocks = self.blocks(n) + (arms - 1) * self.blocks(paired)
+        return nbytes * blocks, files * blocks
 
     def to_json(self) -> dict[str, Any]:
         return {

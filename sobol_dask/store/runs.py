@@ -23,7 +23,7 @@ class FailedRun:
 
 
 def status_of(snapshot: Snapshot, block: Block) -> NDArray[np.int8]:
-    return snapshot.read(STATUS, snapshot.region_of(block))[0]
+    return snapshot.status(snapshot.region_of(block))[0]
 
 
 def status_with_pilots(snapshot: Snapshot) -> NDArray[np.int8]:
@@ -78,7 +78,7 @@ def save(
     seconds[0, rows[ended]] = outcomes.seconds[ended]
     snapshot.write(DURATION, region, seconds)
     status[rows[succeeded]], status[rows[failed]] = DONE, FAILED
-    snapshot.write(STATUS, region, status[None])
+    snapshot.write_status(region, status[None])
     return status
 
 

@@ -11,13 +11,14 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from sobol_dask.design import DONE, Design
+from sobol_dask.design import DONE, PENDING, UNPLANNED, Design
 from sobol_dask.errors import StoreError
 from sobol_dask.models.schema import Coordinate, Schema
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
 
-FORMAT = 1
+FORMAT = 2  # Format 1, and a list of the features that a reader must understand.
+FEATURES = ("paired",)
 MANIFEST = "sobol_dask"
 STATUS, DURATION, REASON = "status", "_runs/duration", "_runs/reason"
 UNIT, CODES = "_design/unit", "_design/codes"
@@ -54,6 +55,7 @@ class Snapshot:
     sizes: tuple[int, ...]  # Every n that the study has had.
     layout: Layout | None
     history: dict[str, Any]
+    paired: int | None = None  # How many first samples have every arm; None is all, however many.
     _arrays: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
@@ -69,9 +71,15 @@ class Snapshot:
                     f"The study {location.url} has store format {manifest['format']}, and this "
                     f"release reads up to format {FORMAT}. Upgrade sobol-dask."
                 )
+            if unknown := [name for name in manifest.get("features", ()) if name not in FEATURES]:
+                raise StoreError(
+                    f"The study {location.url} uses {unknown[0]!r}, which this release cannot "
+                    "read. Upgrade sobol-dask."
+                )
             layout = manifest["layout"] and Layout.from_json(manifest["layout"])
             design = Design.from_json(manifest["design"])
-            return cls(location, design, tuple(manifest["sizes"]), layout, manifest["history"])
+            sizes, history = tuple(manifest["sizes"]), manifest["history"]
+            return cls(location, design, sizes, layout, history, manifest.get("paired"))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise StoreError(
                 f"{location.url}/zarr.json is damaged ({error!r}). Restore it from a copy."
@@ -84,17 +92,38 @@ class Snapshot:
         raise StoreError(f"There is no study at {location.url}. Check the path, or create one.")
 
     def manifest(self) -> dict[str, Any]:
+        features = self.features()
         return {
-            "format": FORMAT,
+            "format": FORMAT if features else 1,
+            **({"features": features} if features else {}),
+            **({} if self.paired is None else {"paired": self.paired}),
             "design": self.design.to_json(),
             "sizes": list(self.sizes),
             "layout": self.layout and self.layout.to_json(),
             "history": self.history,
         }
 
+    def features(self) -> list[str]:
+        used = {"paired": self.paired is not None}
+        return [name for name in FEATURES if used[name]]
+
     @property
     def n(self) -> int:
         return self.sizes[-1]
+
+    @property
+    def n_paired(self) -> int:
+        return self.n if self.paired is None else self.paired
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        """The arms that have any run. The arrays have room for all of the design's."""
+        return self.design.arms if self.n_paired else self.design.arms[:1]
+
+    @property
+    def total(self) -> int:
+        """The number of runs."""
+        return self.n + self.n_paired * (len(self.design.arms) - 1)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -170,10 +199,18 @@ class Snapshot:
             part = (slice(i * c, (i + 1) * c) for i, c in zip(position, array.chunks, strict=True))
             yield _chunk_file(key, position), tuple(part)
 
-    def status(self) -> NDArray[np.int8]:
+    def status(self, region: Region = ()) -> NDArray[np.int8]:
+        arms, samples = region or tuple(slice(0, size) for size in self.shape)
         if self.layout is None:
-            return np.zeros(self.shape, dtype=np.int8)
-        return self.read(STATUS, tuple(slice(size) for size in self.shape))
+            status = np.zeros(self.shape, dtype=np.int8)[arms, samples]
+        else:
+            status = self.read(STATUS, (arms, samples))
+        status[int(arms.start == 0) :, max(self.n_paired - samples.start, 0) :] = UNPLANNED
+        return status
+
+    def write_status(self, region: Region, status: NDArray[np.int8]) -> None:
+        """Store runs that are not planned as pending, which they are once `paired` is raised."""
+        self.write(STATUS, region, np.where(status == UNPLANNED, PENDING, status))
 
     def base(self, key: str, samples: slice | None = None) -> NDArray[np.float64]:
         """Read the unit points or the codes of A and B, shape (2, samples, inputs)."""

@@ -53,10 +53,14 @@ def check_vacant(location: Location) -> None:
 
 
 def create(
-    location: Location, design: Design, unit: NDArray[np.float64], codes: NDArray[np.float64]
+    location: Location,
+    design: Design,
+    unit: NDArray[np.float64],
+    codes: NDArray[np.float64],
+    paired: int | None = None,
 ) -> Snapshot:
     history = {"created": now(), "version": __version__, "models": []}
-    snapshot = Snapshot(location, design, (unit.shape[1],), None, history)
+    snapshot = Snapshot(location, design, (unit.shape[1],), None, history, paired)
     chunks = (2, max(64, 2**14 // unit.shape[2]), unit.shape[2])
     for key in (UNIT, CODES):
         _create(location, key, ("half", "sample", "input"), unit.shape, chunks, "float64", np.nan)
@@ -67,9 +71,9 @@ def create(
     return commit(_conformed(snapshot))
 
 
-def grow(snapshot: Snapshot, design: Design, n: int) -> Snapshot:
+def grow(snapshot: Snapshot, design: Design, n: int, paired: int | None) -> Snapshot:
     sizes = snapshot.sizes if n == snapshot.n else (*snapshot.sizes, n)
-    grown = replace(snapshot, design=design, sizes=sizes)
+    grown = replace(snapshot, design=design, sizes=sizes, paired=paired)
     if n > snapshot.n:
         unit = design.unit_points(n)
         if not np.array_equal(unit[:, : snapshot.n], snapshot.base(UNIT)):

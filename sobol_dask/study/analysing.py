@@ -31,7 +31,9 @@ def convergence(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -
 
 
 def plot_failures(snapshot: Snapshot, ax: Any) -> Any:
-    status = xr.DataArray(runs.status_with_pilots(snapshot), dims=("arm", "sample"))
+    status = xr.DataArray(
+        runs.status_with_pilots(snapshot)[: len(snapshot.arms)], dims=("arm", "sample")
+    )
     return plotting.plot_failures(datasets.samples(snapshot), status, ax=ax)
 
 

@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from sobol_dask.design import Design, Input
+from sobol_dask.design.definition import whole_number
 from sobol_dask.errors import DefinitionError, StoreError
 from sobol_dask.interop import as_inputs
 from sobol_dask.store import Claim, Location, Snapshot, structure
 
 
-def create(location: Location, inputs: Any, n: int, **options: Any) -> tuple[Input, ...]:
+def create(
+    location: Location, inputs: Any, n: int, paired: int | None, **options: Any
+) -> tuple[Input, ...]:
     """Create or resume, and return the inputs with their live distributions."""
     inputs, groups = as_inputs(inputs)
     if groups and options["groups"]:
@@ -18,17 +21,18 @@ def create(location: Location, inputs: Any, n: int, **options: Any) -> tuple[Inp
     options["groups"] = groups or options["groups"]
     design = Design.define(inputs, **options)
     n = design.check_size(n)
+    paired = _checked_paired(paired, n)
     if (stored := Snapshot.find(location)) is None:
         structure.check_vacant(location)
         unit = design.unit_points(n)
         codes = design.codes(unit)  # A distribution that fails does so before there is a store.
         with Claim(location):
             if (stored := Snapshot.find(location)) is None:
-                structure.create(location, design, unit, codes)
+                structure.create(location, design, unit, codes, paired)
                 return design.inputs
     if options["seed"] is None:
         design = replace(design, seed=stored.design.seed)
-    _require_same(design, n, stored)
+    _require_same(design, n, paired, stored)
     return design.inputs
 
 
@@ -38,10 +42,11 @@ def extend(
     n: int | None,
     subsets: Iterable[Iterable[str]] | None,
     second_order: bool | None,
+    paired: int | None = None,
 ) -> None:
     subsets = list(subsets or ())
 
-    def wanted(stored: Snapshot) -> tuple[Design, int] | None:
+    def wanted(stored: Snapshot) -> tuple[Design, int, int | None] | None:
         design = stored.design.extended(subsets=subsets, second_order=second_order)
         size = design.check_size(stored.n if n is None or n in stored.sizes else n)
         if size < stored.n:
@@ -49,10 +54,14 @@ def extend(
                 f"The study already has n = {stored.n:,}, and never drops runs. To analyse fewer, "
                 f"use study.outputs.isel(sample=slice({size}))."
             )
-        if size == stored.n and design.arms == stored.design.arms:
+        pairs = stored.paired
+        if paired is not None:  # A lower number is an earlier state, so a script can run again.
+            pairs = max(_checked_paired(paired, size) or 0, stored.n_paired)
+        unchanged = size == stored.n and pairs in (stored.paired, stored.n_paired)
+        if unchanged and design.arms == stored.design.arms:
             return None
         inputs = tuple(replace(x, live=live.get(x.name, x).live) for x in design.inputs)
-        return replace(design, inputs=inputs), size
+        return replace(design, inputs=inputs), size, pairs
 
     if wanted(Snapshot.open(location)):
         with Claim(location):
@@ -62,7 +71,17 @@ def extend(
                 structure.grow(stored, *change)
 
 
-def _require_same(design: Design, n: int, stored: Snapshot) -> None:
+def _checked_paired(paired: object, n: int) -> int | None:
+    if paired is None:
+        return None
+    if (count := whole_number("paired", paired, least=0)) > n:
+        raise DefinitionError(
+            f"paired = {count:,} is more than the n = {n:,} samples. Lower it, or raise n."
+        )
+    return count
+
+
+def _require_same(design: Design, n: int, paired: int | None, stored: Snapshot) -> None:
     """Accept the stored definition or an earlier state of it, so that a script can run again."""
     url = stored.location.url
     if differences := design.differences(stored.design):
@@ -71,8 +90,10 @@ def _require_same(design: Design, n: int, stored: Snapshot) -> None:
             "Use another store, or Study.open to go on with the stored definition."
         )
     grown = stored.design.extended(subsets=design.subsets, second_order=design.second_order)
+    pairs = n if paired is None else paired
     more = {
         "n": n if n > stored.n else None,
+        "paired": pairs if pairs > stored.n_paired and stored.paired is not None else None,
         "subsets": list(grown.subsets[len(stored.design.subsets) :]),
         "second_order": grown.second_order and not stored.design.second_order,
     }

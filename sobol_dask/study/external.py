@@ -75,6 +75,8 @@ def _place(snapshot: Snapshot, text: str) -> Run:
     run = parse_run_id(text)
     if run is None or run[0] >= arms or run[1] >= n:
         raise _refusal(f"{text!r} is unknown; its runs go from s0a0 to {run_id(arms - 1, n - 1)}")
+    if run[0] and run[1] >= snapshot.n_paired:
+        raise _refusal(f"{text!r} is not planned. Add it with extend(paired={run[1] + 1})")
     return run
 
 

@@ -58,6 +58,7 @@ class Study:
         groups: Mapping[str, Iterable[str]] | None = None,
         subsets: Iterable[Iterable[str]] | None = None,
         second_order: bool = False,
+        paired: int | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Study:
         """Create a study, or resume the stored one if it has this definition. Nothing is run.
@@ -81,14 +82,16 @@ class Study:
             Further sets that get a closed and a total index, at one arm each.
         second_order : bool
             Add the arms for the interaction of every pair, which nearly doubles the runs.
+        paired : int, optional
+            Only this many first samples get the arms other than A; by default all do. With 0 the
+            study is `n` plain runs.
         storage_options : dict, optional
             Passed to fsspec for a URL. They go to the workers, and never into the store.
         """
         location = Location.of(store, storage_options)
         arms = {"groups": groups, "subsets": subsets, "second_order": second_order}
-        return cls(
-            location, defining.create(location, inputs, n, seed=seed, sampler=sampler, **arms)
-        )
+        live = defining.create(location, inputs, n, paired, seed=seed, sampler=sampler, **arms)
+        return cls(location, live)
 
     @classmethod
     def open(cls, store: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> Study:
@@ -182,9 +185,14 @@ class Study:
         *,
         subsets: Iterable[Iterable[str]] | None = None,
         second_order: bool | None = None,
+        paired: int | None = None,
     ) -> None:
-        """Add samples up to `n`, or arms. Every run is kept, and `run` makes the new ones."""
-        defining.extend(self._location, self._live, n, subsets, second_order)
+        """Add samples up to `n`, or arms. Every run is kept, and `run` makes the new ones.
+
+        `paired` raises the number of samples that have every arm. Without it, a study that was
+        never given that number stays fully paired, and any other keeps its number.
+        """
+        defining.extend(self._location, self._live, n, subsets, second_order, paired)
 
     def analyze(self, outputs: xr.Dataset | xr.DataArray | None = None, **options: Any) -> Result:
         """Estimate the indices of the outputs, or of an xarray expression of them.
@@ -256,7 +264,8 @@ class Study:
     def outputs(self) -> xr.Dataset:
         """The outputs, lazily: dimensions (arm, sample, ...), with each run's `status`.
 
-        The status is 0 for pending, 1 for done and 2 for failed. A run that is not done is NaN.
+        The status is 0 for pending, 1 for done, 2 for failed, and 3 for an arm of a sample that
+        is not `paired`. A run that is not done is NaN.
         """
         return datasets.outputs(self._snapshot())
 
@@ -277,8 +286,13 @@ class Study:
 
     @property
     def arms(self) -> tuple[str, ...]:
-        """The arms' labels."""
-        return self._snapshot().design.arms
+        """The labels of the arms that have runs."""
+        return self._snapshot().arms
+
+    @property
+    def paired(self) -> int:
+        """How many first samples have every arm. The others have arm A only."""
+        return self._snapshot().n_paired
 
     @property
     def seed(self) -> int:

@@ -31,9 +31,10 @@ class Plan:
 
     def _facts(self) -> list[tuple[str, str]]:
         arms = len(self._design.arms)
-        facts = [
-            ("runs", f"{self.runs:,} ({self.n:,} samples × {arms} arms), {self.pending:,} to make")
-        ]
+        paired = (self.runs - self.n) // (arms - 1)
+        parts = [f"{paired:,} samples × {arms} arms"] * (paired > 0)
+        parts += [f"{self.n - paired:,} plain runs"] * (paired < self.n)
+        facts = [("runs", f"{self.runs:,} ({' and '.join(parts)}), {self.pending:,} to make")]
         if self.seconds_per_run is not None:
             facts.append(("one run", f"{self.seconds_per_run:.2g} s in the pilot"))
             facts.append(("cost", f"{self.core_hours:,.3g} core-hours"))
@@ -50,7 +51,7 @@ def plan(snapshot: Snapshot, cores: int) -> Plan:
     status, layout = tables.status(snapshot), snapshot.layout
     if layout is None:
         return Plan(snapshot.design, snapshot.n, status.total, status.pending)
-    nbytes, files = layout.footprint(snapshot.n, len(snapshot.design.arms))
+    nbytes, files = layout.footprint(snapshot.n, len(snapshot.design.arms), snapshot.n_paired)
     fixed_bytes, fixed_files = snapshot.overhead()
     seconds = layout.seconds or None  # Runs made elsewhere were not timed.
     return Plan(

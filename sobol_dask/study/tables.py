@@ -14,7 +14,7 @@ from sobol_dask.models.attempt import kinds_of
 from sobol_dask.result import html
 from sobol_dask.store import Snapshot, runs
 from sobol_dask.store.claim import live_driver
-from sobol_dask.store.snapshot import CODES, FORMAT
+from sobol_dask.store.snapshot import CODES
 
 
 @dataclass(frozen=True)
@@ -87,13 +87,14 @@ def provenance(snapshot: Snapshot) -> dict[str, Any]:
     design, history = snapshot.design, snapshot.history
     return {
         "store": snapshot.location.url,
-        "format": FORMAT,
+        "format": snapshot.manifest()["format"],
         "created": history["created"],
         "created_with": f"sobol-dask {history['version']}",
         "sampler": design.sampler,
         "seed": design.seed,
         "n": snapshot.n,
-        "arms": list(design.arms),
+        "paired": snapshot.n_paired,
+        "arms": list(snapshot.arms),
         "groups": {name: list(members) for name, members in design.groups.items()},
         "models": [f"{model['name']}, from {model['since']}" for model in history["models"]],
         "runs_made_elsewhere": history.get("ingested", 0),
@@ -107,12 +108,12 @@ def summary(snapshot: Snapshot) -> list[tuple[str, str]]:
         f"{name} ({', '.join(f'{d}: {s}' for d, s in zip(o.dims, o.shape, strict=True))})"
         for name, o in outputs.items()
     ]
+    arms = f"{len(design.arms)} arms"
+    if snapshot.n_paired < snapshot.n:
+        arms = f"{snapshot.n_paired:,} paired in {arms}" if snapshot.n_paired else "plain runs"
     return [
         ("store", snapshot.location.url),
-        (
-            "design",
-            f"n = {snapshot.n:,}, {len(design.arms)} arms, {design.sampler}, seed {design.seed}",
-        ),
+        ("design", f"n = {snapshot.n:,}, {arms}, {design.sampler}, seed {design.seed}"),
         ("runs", repr(status(snapshot)).partition("\n")[0]),
         ("outputs", ", ".join(shapes).replace(" ()", "") or "none yet"),
     ]
