@@ -1,7 +1,9 @@
 """Bring whatever a model returns to one normal form: named fields."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from sobol_dask.models.attempt import RunFailure
 
 DEFAULT_NAME = "y"
+_RELEASED = ContextVar("released", default=False)
 
 # These say how a file was packed. A reader of the store would apply them a second time.
 _ENCODING = {"scale_factor", "add_offset", "missing_value", "coordinates", "dtype"}
@@ -29,6 +32,8 @@ class Field:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     coord_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     coord_dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()  # What the user should know about how this was read.
+    released: bool = False
 
     def dims_of(self, coordinate: str) -> tuple[str, ...]:
         return self.coord_dims.get(coordinate, (coordinate,))
@@ -61,6 +66,26 @@ def as_batch(value: object, size: int) -> dict[str, Field]:
                 f"A vectorized call with {size} run(s) returned shape {item.values.shape}.",
             )
     return fields
+
+
+def doubts_of(fields: Mapping[str, Field]) -> set[str]:
+    return {doubt for item in fields.values() for doubt in item.doubts}
+
+
+@contextmanager
+def reading_as(*, released: bool) -> Iterator[None]:
+    """Read outputs as the study's first runs were read, also inside a model that wraps another."""
+    token = _RELEASED.set(released)
+    try:
+        yield
+    finally:
+        _RELEASED.reset(token)
+
+
+def check_first_run(fields: Mapping[str, Field]) -> None:
+    """Check a run that is made before the form of the study's outputs is known."""
+    for name, item in fields.items():
+        check_finite(name, item.values)
 
 
 def check_finite(name: str, values: NDArray[Any]) -> None:

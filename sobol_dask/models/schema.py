@@ -35,6 +35,11 @@ class Output:
     shape: tuple[int, ...]
     dtype: str
     attrs: Mapping[str, Any]
+    ragged: bool = False  # Each run has its own length along the first dimension.
+
+    def blank(self, rows: int) -> NDArray[Any]:
+        """Make room for some runs. Those of a ragged output are each an array of their own."""
+        return np.empty(rows, object) if self.ragged else np.empty((rows, *self.shape), self.dtype)
 
     @property
     def nbytes(self) -> int:
@@ -45,6 +50,7 @@ class Output:
 class Schema:
     outputs: Mapping[str, Output]
     coords: Mapping[str, Coordinate]
+    released: bool = False  # The study holds runs as release 0.1.0 read them.
 
     @classmethod
     def agreed(
@@ -77,6 +83,12 @@ class Schema:
                 f"the run has outputs {list(fields)}, but the study has {list(self.outputs)}"
             )
         return {name: self._conform(name, fields[name], interpolate) for name in self.outputs}
+
+    def read_otherwise(self, fields: object) -> bool:
+        """Tell whether another release read this run, so that a misfit is not the model's fault."""
+        return isinstance(fields, Mapping) and any(
+            item.released != self.released for item in fields.values()
+        )
 
     def check_given(self, given: Mapping[str, Coordinate]) -> None:
         for name, coordinate in given.items():

@@ -54,7 +54,7 @@ def outputs(snapshot: Snapshot) -> xr.Dataset:
         seed=design.seed,
         status=status,
         subsets=design.subsets,
-        findings=list(snapshot.history.get("findings", {}).values()),
+        findings=snapshot.findings(),
     )
     labels |= {name: (c.dims, c.values, c.attrs) for name, c in snapshot.schema.coords.items()}
     return xr.Dataset(variables, coords=labels)

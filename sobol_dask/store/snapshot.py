@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from sobol_dask.design import DONE, PENDING, UNPLANNED, Design
 from sobol_dask.errors import StoreError
 from sobol_dask.models.schema import Coordinate, Schema
+from sobol_dask.store import findings
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
 
@@ -231,6 +232,13 @@ class Snapshot:
         self._require_data(key, region, holes, [*map(np.arange, done.shape), *firsts])
         values[~done] = np.nan
         return values
+
+    def write_values(self, name: str, region: Region, values: NDArray[Any]) -> None:
+        self.write(self.fixed_layout.keys[name], region, values)
+
+    def findings(self) -> list[str]:
+        """Every doubt that has come up while the runs were made."""
+        return [*self.history.get("findings", {}).values(), *findings.read(self.location)]
 
     def why_empty(self, chunk: str) -> str:
         gone = self.location.get(chunk) is None
