@@ -35,6 +35,14 @@ class Sheet:
     values: Mapping[str, NDArray[Any]]
 
 
+@dataclass(frozen=True)
+class Remainder:
+    """What the shared memory cannot hold of a successful run, and is sent as a message."""
+
+    ragged: Mapping[str, NDArray[Any]]
+    doubts: set[str]
+
+
 class SharedMemory:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
@@ -42,6 +50,7 @@ class SharedMemory:
 
     def sheet(self, batch: Batch) -> Sheet:
         outputs = batch.schema.outputs if batch.schema else {}
+        outputs = {name: output for name, output in outputs.items() if not output.ragged}
         rows = len(batch.runs)
         parts = [((rows,), "float64")] * 2 + [((rows, *o.shape), o.dtype) for o in outputs.values()]
         sizes = [int(np.prod(shape)) * np.dtype(dtype).itemsize for shape, dtype in parts]

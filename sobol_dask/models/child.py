@@ -17,8 +17,15 @@ import cloudpickle
 import numpy as np
 
 from sobol_dask.models.attempt import RunFailure, current
-from sobol_dask.models.batch import Batch, SharedMemory, Sheet
-from sobol_dask.models.outputs import Field, as_batch, as_fields, check_finite
+from sobol_dask.models.batch import Batch, Remainder, SharedMemory, Sheet
+from sobol_dask.models.outputs import (
+    Field,
+    as_batch,
+    as_fields,
+    check_first_run,
+    doubts_of,
+    reading_as,
+)
 from sobol_dask.models.parcel import Model
 
 _IDLE_SECONDS = 600  # A worker whose driver has died would otherwise keep this process for ever.
@@ -43,7 +50,8 @@ def serve(socket: int, memory: int, crash_log: int) -> None:
         while connection.poll(_IDLE_SECONDS):
             batch = connection.recv()
             calls = _Calls(model, batch, shared.sheet(batch), connection.send)
-            calls.all_at_once() if batch.vectorized else calls.one_by_one()
+            with reading_as(released=bool(batch.schema and batch.schema.released)):
+                calls.all_at_once() if batch.vectorized else calls.one_by_one()
             for stream in (sys.stdout, sys.stderr):
                 with contextlib.suppress(OSError, ValueError):
                     stream.flush()
@@ -108,12 +116,14 @@ class _Calls:
 
     def _put(self, row: int, fields: Mapping[str, Field]) -> None:
         if self._batch.schema is None:
-            for name, item in fields.items():
-                check_finite(name, item.values)
+            check_first_run(fields)
             self._send((row, fields))
             return
-        for name, values in self._batch.schema.conform(fields, self._batch.interpolate).items():
-            self._sheet.values[name][row] = values
+        values = self._batch.schema.conform(fields, self._batch.interpolate)
+        for name, shared in self._sheet.values.items():
+            shared[row] = values.pop(name)
+        if (doubts := doubts_of(fields)) or values:
+            self._send((row, Remainder(values, doubts)))
 
     def _remove_folder(self) -> None:
         if current.used:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sobol_dask.errors import ModelError
 from sobol_dask.models.attempt import Folders, RunFailure, with_folder
-from sobol_dask.models.batch import Batch, Sheet
+from sobol_dask.models.batch import Batch, Remainder, Sheet
 from sobol_dask.models.outputs import Field
 from sobol_dask.models.parcel import Parcel
 from sobol_dask.models.process import ModelProcess
@@ -42,12 +42,12 @@ class Outcomes:
     values: dict[str, NDArray[Any]]
     failures: dict[int, RunFailure] = field(default_factory=dict)
     fields: Mapping[str, Field] = field(default_factory=dict)  # A pilot run, as it was returned.
+    doubts: set[str] = field(default_factory=set)
 
     @classmethod
     def blank(cls, rows: int, schema: Schema | None) -> "Outcomes":
         outputs = schema.outputs if schema else {}
-        values = {name: np.empty((rows, *o.shape), o.dtype) for name, o in outputs.items()}
-        return cls(np.full(rows, np.nan), values)
+        return cls(np.full(rows, np.nan), {name: o.blank(rows) for name, o in outputs.items()})
 
     def fail(self, row: int, failure: RunFailure, seconds: float = 0.0) -> None:
         self.failures[row], self.seconds[row] = failure, seconds
@@ -225,6 +225,9 @@ def _collect(
         if isinstance(message, RunFailure):
             folder = batch.folders.of(batch.runs[position])
             failures[int(rows[position])] = with_folder(message, folder)
+        elif isinstance(message, Remainder):
+            outcomes.succeed(int(rows[position]), message.ragged, sheet.seconds[position])
+            outcomes.doubts |= message.doubts
         else:
             outcomes.fields = message
     return failures

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, FAILED, PENDING
 from sobol_dask.models.attempt import RunFailure
+from sobol_dask.models.outputs import doubts_of
 from sobol_dask.models.runner import Outcomes
-from sobol_dask.store import pilots
+from sobol_dask.store import findings, pilots
 from sobol_dask.store.snapshot import DURATION, REASON, STATUS, Block, Snapshot
 
 
@@ -66,7 +67,8 @@ def save(
             if (status == DONE).any():
                 values = snapshot.values(name, region, status[None])[0]
             values[rows[succeeded]] = new[succeeded]
-        snapshot.write(snapshot.fixed_layout.keys[name], region, values[None])
+        snapshot.write_values(name, region, values[None])
+    findings.add(snapshot.location, outcomes.doubts)
     if failed.any():
         reasons = snapshot.read(REASON, region)
         for position in np.flatnonzero(failed).tolist():
@@ -94,8 +96,10 @@ def absorb(snapshot: Snapshot, block: Block, samples: Iterable[int], interpolate
                 raise pilot.result
             values = snapshot.schema.conform(pilot.result, interpolate)
             outcomes.succeed(position, values, pilot.seconds)
+            outcomes.doubts |= doubts_of(pilot.result)
         except RunFailure as failure:
-            outcomes.fail(position, RunFailure.of(failure), pilot.seconds)
+            if not snapshot.schema.read_otherwise(pilot.result):  # Else it is made again.
+                outcomes.fail(position, RunFailure.of(failure), pilot.seconds)
     save(snapshot, block, np.array(samples) - snapshot.samples_of(block).start, outcomes)
     for sample in samples:
         pilots.discard(location, (block.arm, sample))
