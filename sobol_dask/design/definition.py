@@ -1,7 +1,10 @@
 """A study's whole definition: inputs, sampler, seed and arms."""
 
 import numbers
+import re
 import secrets
+import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +17,8 @@ from numpy.typing import NDArray
 from sobol_dask.design import sampling
 from sobol_dask.design.arms import subset_label
 from sobol_dask.design.inputs import Input
-from sobol_dask.errors import DefinitionError
+from sobol_dask.errors import DefinitionError, SobolDaskWarning
+from sobol_dask.text import fold
 
 MAX_INPUTS = 1000
 MAX_RUNS = 10**9
@@ -197,6 +201,7 @@ class Design:
             )
         if clashes := [g for g in checked if g in order and checked[g] != (g,) and g not in counts]:
             raise DefinitionError(f"Group {clashes[0]!r} has the name of an input. Rename it.")
+        warn_of_lookalikes(checked)
         return checked
 
     def _with_subset(self, names: Names) -> "Design":
@@ -210,6 +215,22 @@ class Design:
                 "List its members in another order."
             )
         return replace(self, subsets=(*self.subsets, names), arms=(*self.arms, arm))
+
+
+def warn_of_lookalikes(groups: Iterable[str]) -> None:
+    """Point out groups that only letter case, accents or spacing tell apart."""
+    first: dict[str, str] = {}
+    for group in groups:
+        letters = unicodedata.normalize("NFKD", fold(group))
+        key = re.sub(r"[\s_\u0300-\u036f]", "", letters).rstrip(".")
+        if (other := first.setdefault(key, group)) != group:
+            warnings.warn(
+                f"{other!a} and {group!a} are two groups, each with an index of its own. If they "
+                "are meant as one, spell them alike.",
+                SobolDaskWarning,
+                stacklevel=3,
+            )
+            return
 
 
 def whole_number(name: str, value: object, *, least: int) -> int:

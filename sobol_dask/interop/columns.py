@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from sobol_dask.errors import FileFormatError
 from sobol_dask.models.outputs import Field
-from sobol_dask.text.lines import find_name, is_time, split_units
+from sobol_dask.text.dates import is_date, looks_like_date, parse_dates
+from sobol_dask.text.lines import find_name, fold, is_time
 from sobol_dask.text.numbers import Notation, parse_number
+from sobol_dask.text.units import split_units
 
 # A row of the run, and its outputs, or None if it failed.
 Outputs = list[tuple[int, dict[str, Field] | None]]
@@ -24,7 +26,7 @@ _NUMBERED = re.compile(r"(.*?)[ _.-]?([0-9]+)")
 
 @dataclass(frozen=True)
 class Columns:
-    """A table of results by column. `values` are floats, or objects for a column of text."""
+    """A table of results by column. `values` are floats, or objects for text and dates."""
 
     source: str
     runs: Sequence[str]
@@ -72,7 +74,7 @@ def long_outputs(columns: Columns, sizes: Mapping[str, int], known: Sequence[str
     if len(rows) == len(columns.runs) or any(v.ndim > 1 for v in columns.values.values()):
         return []
     failed = columns.failed_rows()
-    frame = pd.DataFrame(columns.values)
+    frame = pd.DataFrame({key: pd.Series(v, dtype=v.dtype) for key, v in columns.values.items()})
     # A batch that was appended twice repeats whole rows.
     repeats = frame.assign(**{"\0": columns.runs}).duplicated().to_numpy()
     good = {
@@ -89,8 +91,11 @@ def long_outputs(columns: Columns, sizes: Mapping[str, int], known: Sequence[str
     dims = tuple(names[axis][0] for axis in axes)
     coord_attrs = dict(names[axis] for axis in axes)
 
+    used = np.concatenate(list(good.values()))
+    labels = {axis: _labels(columns, axis, used, names[axis][0] in sizes) for axis in axes}
+
     def fields(run: str) -> dict[str, Field]:
-        grid, index = _on_grid(columns, run, good[run], axes)
+        grid, index = _on_grid(columns.source, run, good[run], labels)
         coords = dict(zip(dims, grid, strict=True))
         return {
             name: Field(columns.values[heading][index], dims, coords, attrs, coord_attrs)
@@ -99,6 +104,20 @@ def long_outputs(columns: Columns, sizes: Mapping[str, int], known: Sequence[str
         }
 
     return [(index[0], fields(run) if run in good else None) for run, index in rows.items()]
+
+
+def _labels(columns: Columns, axis: str, rows: NDArray[np.intp], stated: bool) -> pd.Series:
+    """Give a coordinate's value in each of these rows, with dates as dates."""
+    cells = columns.values[axis][rows]
+    if isinstance(first := cells[0], str) and (
+        is_date(first) or (looks_like_date(first) and not stated)
+    ):
+        codes, distinct = pd.factorize(cells)
+        try:
+            return pd.Series(parse_dates(distinct.tolist())[codes], rows)
+        except ValueError as error:
+            raise FileFormatError(f"{columns.source}, column {axis!r}: {error}.") from None
+    return pd.Series(cells, rows).infer_objects()
 
 
 def _names(headings: Sequence[str], known: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
@@ -138,7 +157,7 @@ def _series(
             continue
         # Numbered columns may have been sorted as text: y_1, y_10, y_2.
         by_label = dict(points)
-        ordered = _in_order(labels) if explicit else np.sort(labels)
+        ordered = _in_order(labels).to_numpy() if explicit else np.sort(labels)
         if len(by_label) < len(points):
             raise FileFormatError(f"Two columns of the output {name!r} have the same label.")
         counts = ordered[0] in (0, 1) and (np.diff(ordered) == 1).all()
@@ -161,10 +180,10 @@ def _point(
         return heading, None, 0, False
     if (label := number(heading)) is not None:
         return known[0] if len(known) == 1 else "y", None, label, True
-    match = _INDEXED.fullmatch(heading)
-    # With a space before it, the bracket holds a unit, as in "ratio [1]".
-    if match and not match[1].endswith(" ") and (label := number(match[3])) is not None:
-        return match[1], match[2] and match[2].strip(), label, True
+    ((bare, _),) = split_units([heading])
+    match = _INDEXED.fullmatch(bare)
+    if match and (label := number(match[3])) is not None:
+        return match[1] + heading[len(bare) :], match[2] and match[2].strip(), label, True
     if match := _NUMBERED.fullmatch(heading):
         return match[1], "", float(match[2]), False
     return heading, None, 0, False
@@ -183,6 +202,7 @@ def _coordinate_columns(
     first = frame.iloc[max(runs.values(), key=len)]
     free = [heading for heading in frame if names[heading][0] not in known]
     axes = [h for h in free if names[h][0] in sizes or is_time(names[h][0])]
+    axes = axes or [h for h in free if fold(names[h][0]) == "date" and first[h].nunique() > 1]
     for heading in free:
         if axes and not first.duplicated(axes).any():
             break
@@ -193,31 +213,30 @@ def _coordinate_columns(
     return [heading for heading in frame if heading in axes]
 
 
-def _in_order(labels: NDArray[Any]) -> NDArray[Any]:
+def _in_order(labels: Any) -> pd.Index:
     """List distinct labels, sorted unless they are text or already descend."""
-    distinct = pd.unique(labels)
-    return (
-        distinct if labels.dtype == object or (np.diff(distinct) < 0).all() else np.sort(distinct)
-    )
+    distinct = pd.Index(labels).unique()
+    keep = distinct.dtype.kind == "O" or distinct.is_monotonic_decreasing
+    return distinct if keep else distinct.sort_values()
 
 
 def _on_grid(
-    columns: Columns, run: str, rows: NDArray[np.intp], axes: Sequence[str]
-) -> tuple[list[NDArray[Any]], NDArray[np.intp]]:
+    source: str, run: str, rows: NDArray[np.intp], axes: Mapping[str, pd.Series]
+) -> tuple[list[Any], NDArray[np.intp]]:
     """Give a run's coordinates, and its rows arranged along them. Each point must come once."""
-    labels = [columns.values[axis][rows] for axis in axes]
+    labels = [column.loc[rows] for column in axes.values()]
     grid = [_in_order(column) for column in labels]
     shape = tuple(map(len, grid))
-    places = [pd.Index(axis).get_indexer(own) for axis, own in zip(grid, labels, strict=True)]
+    places = [axis.get_indexer(own) for axis, own in zip(grid, labels, strict=True)]
     flat = np.ravel_multi_index(places, shape)
     where = " × ".join(map(repr, axes))
     if len(np.unique(flat)) < len(flat):
         raise FileFormatError(
-            f"{columns.source}: run {run} has different results for the same {where}. Keep one."
+            f"{source}: run {run} has different results for the same {where}. Keep one."
         )
     if len(flat) < math.prod(shape):
         raise FileFormatError(
-            f"{columns.source}: run {run} has {len(flat)} of the {math.prod(shape)} points of "
+            f"{source}: run {run} has {len(flat)} of the {math.prod(shape)} points of "
             f"{where}. The file may be cut short."
         )
     return grid, rows[np.argsort(flat)].reshape(shape)

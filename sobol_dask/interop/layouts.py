@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sobol_dask.design.arms import coordinates
+from sobol_dask.design.definition import warn_of_lookalikes
 from sobol_dask.errors import AnalysisError, DefinitionError
 from sobol_dask.interop.arrays import ROW, as_array, by_row, input_matrix
 from sobol_dask.interop.problems import Problem
@@ -48,9 +49,12 @@ def from_salib(
     array([ 5, 13])
     """
     parsed = Problem.read(problem)
+    warn_of_lookalikes(parsed.groups if parsed.groups != parsed.names else ())
     layouts = [
-        _Layout(parsed.groups, ["A", *_mixed_arms(parsed.groups, second), "B"], interleaved=True)
+        _Layout(groups, ["A", *_mixed_arms(groups, second), "B"], interleaved=True)
+        for groups in (parsed.groups, parsed.sampled_groups)
         for second in (False, True)
+        if groups is parsed.groups or len(set(groups)) > 1
     ]
     matrix = input_matrix(X, parsed.names)
     _check_row_order(X, Y, len(matrix))
@@ -190,9 +194,15 @@ def _detect(
 ) -> _Layout:
     """Pick the layout that X follows. Row counts alone often fit both."""
     mend = f"Pass all the rows that {sampler} gave, in their order, and Y in that same order."
+    if np.isnan(matrix).any():
+        row, column = np.argwhere(np.isnan(matrix))[0]
+        raise AnalysisError(
+            f"X has NaN for {names[column]!r} in row {row}, and in {np.isnan(matrix).sum()} of its "
+            "cells in all. Keep X as it was sampled, and mark a failed run by NaN in Y alone."
+        )
     possible = [layout for layout in layouts if len(matrix) % len(layout.arms) == 0]
     if not possible or not len(matrix):
-        first, second = (len(layout.arms) for layout in layouts)
+        first, second = (len(layout.arms) for layout in layouts[:2])
         raise AnalysisError(
             f"X has {len(matrix)} rows, but this design has a multiple of {first}, or of {second} "
             f"with second order. {mend}"

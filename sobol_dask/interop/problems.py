@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from sobol_dask.design.arms import subset_label
 from sobol_dask.errors import DefinitionError, FileFormatError
 from sobol_dask.interop.parameter_file import read_parameter_file
 from sobol_dask.text import fold
@@ -45,7 +46,7 @@ class Problem:
     @classmethod
     def read(cls, problem: object) -> "Problem":
         if isinstance(problem, str | os.PathLike):
-            problem = read_parameter_file(problem, is_distribution=_kind)
+            problem = read_parameter_file(problem, kind_of=_kind)
         if not isinstance(problem, Mapping) or not _is_list(problem.get("names")):
             raise DefinitionError(
                 "A SALib problem is a dict with a list of 'names', or a parameter file's path."
@@ -58,11 +59,23 @@ class Problem:
                 f"The problem has num_vars = {problem['num_vars']} but {len(names)} names."
             )
         groups = [
-            name if group in (None, "NA", "") else str(group)
+            name if _is_no_group(group) else str(group)
             for name, group in zip(names, _column(problem, "groups", None), strict=True)
         ]
         # SALib ignores a single group that holds everything.
         return cls(names, groups if len(set(groups)) > 1 else names, problem)
+
+    @property
+    def sampled_groups(self) -> list[str]:
+        """The groups of SALib's sampler, to which "NA" or None in a dict is one more group."""
+        given = _column(self.spec, "groups", None)
+        sharing: dict[str, list[str]] = {}
+        for name, group in zip(self.names, given, strict=True):
+            sharing.setdefault(repr(group), []).append(name)
+        return [
+            subset_label(sharing[repr(group)]) if _is_no_group(group) else str(group)
+            for group in given
+        ]
 
     @property
     def members(self) -> dict[str, list[str]]:
@@ -94,6 +107,11 @@ def as_inputs(given: Any) -> tuple[Any, dict[str, list[str]] | None]:
         raise
     groups = {group: names for group, names in problem.members.items() if names != [group]}
     return inputs, groups or None
+
+
+def _is_no_group(group: object) -> bool:
+    """Whether this is an empty cell, however pandas or NumPy has spelled it."""
+    return str(group).strip() in ("", "NA", "None", "nan", "NaN", "<NA>")
 
 
 def _is_problem(given: object) -> bool:

@@ -4,6 +4,7 @@ import csv
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,12 @@ import xarray as xr
 from sobol_dask.design import parse_run_id
 from sobol_dask.errors import FileFormatError
 from sobol_dask.interop.columns import Columns, long_outputs, wide_outputs
-from sobol_dask.text import fold, from_spreadsheet_safe, read_text, spreadsheet_safe
+from sobol_dask.text import fold, from_spreadsheet_safe, spreadsheet_safe
 from sobol_dask.text.layout import keyed_table
 from sobol_dask.text.lines import find_name
 from sobol_dask.text.table import Table
+from sobol_dask.text.units import split_units
+from sobol_dask.text.workbooks import read_sheet
 
 _ID_HEADINGS = ("run", "run_id", "run id", "run-id", "runid", "id")
 _BOOKKEEPING = ("", "arm", "sample", "unnamed: 0")
@@ -130,6 +133,8 @@ def _roles(
         if column == ids or (fold(heading) in _BOOKKEEPING and heading not in inputs):
             continue
         position = find_name(heading, inputs)
+        if position is None and (bare := split_units([heading])[0][0]) not in outputs:
+            position = inputs.index(bare) if bare in inputs else None
         name = None if position is None else inputs[position]
         # An input k and an output K may both exist.
         exact_elsewhere = name != heading and (name in headings or heading in outputs)
@@ -146,7 +151,7 @@ def _roles(
 def _from_file(
     path: str | os.PathLike[str], inputs: Sequence[str], outputs: Sequence[str]
 ) -> Columns:
-    table = keyed_table(read_text(path), str(path), _ID_HEADINGS)
+    table = read_sheet(path, partial(keyed_table, keys=_ID_HEADINGS))
     if table is None:
         raise _no_ids(str(path))
     headings = [from_spreadsheet_safe(heading) for heading in table.header or ()]
@@ -155,11 +160,17 @@ def _from_file(
     table = table.select([any(row) for row in zip(*(table.columns[c] for c in rest), strict=True)])
     if "" in table.columns[ids]:
         raise table.error(table.columns[ids].index(""), ids, "the run's id is missing")
+    table = table.with_clock_joined()
+    rest = [c for c in rest if c - 1 not in rest or table.columns[c] is not table.columns[c - 1]]
     return _without_status(
         table.source,
         [_run_id(cell) for cell in table.columns[ids]],
         {name: _echo(table, column) for name, column in echoed.items()},
-        {headings[c]: _values(table, c, headings[c]) for c in rest if any(table.columns[c])},
+        {
+            headings[c]: _values(table, c, headings[c], outputs)
+            for c in rest
+            if any(table.columns[c])
+        },
     )
 
 
@@ -171,8 +182,11 @@ def _echo(table: Table, column: int) -> list[Any]:
     ]
 
 
-def _values(table: Table, column: int, heading: str) -> Any:
-    cells = table.columns[column]
+def _values(table: Table, column: int, heading: str, outputs: Sequence[str]) -> Any:
+    cells, name = table.columns[column], split_units([heading])[0][0]
+    # Release 0.1 passed over lists, so a study that has outputs may lack this one.
+    if table.is_wrapped(column) and (name in outputs or not outputs):
+        return table.vectors(column)
     if table.is_text(column) or (fold(heading) == "status" and cells[0][:1].isalpha()):
         return np.array([from_spreadsheet_safe(cell) for cell in cells], dtype=object)
     return table.numbers(column)
@@ -196,17 +210,20 @@ def _from_frame(frame: pd.DataFrame, inputs: Sequence[str], outputs: Sequence[st
         source,
         [_run_id(cell) for cell in frame.iloc[:, ids]],
         {name: frame.iloc[:, column].tolist() for name, column in echoed.items()},
-        {headings[c]: _frame_values(source, headings[c], frame.iloc[:, c]) for c in rest},
+        {headings[c]: _frame_values(source, headings[c], frame.iloc[:, c], outputs) for c in rest},
     )
 
 
-def _frame_values(source: str, heading: str, column: pd.Series) -> Any:
+def _frame_values(source: str, heading: str, column: pd.Series, outputs: Sequence[str]) -> Any:
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan)
+    if column.dtype.kind in "mM":
+        return column.to_numpy(object)
     arrays = [cell for cell in column if np.ndim(cell)]
     if not arrays:
         cells = ["" if pd.isna(cell) else str(cell) for cell in column]
-        return _values(Table(source, [heading], [cells], range(2, len(cells) + 2), ","), 0, heading)
+        table = Table(source, [heading], [cells], range(2, len(cells) + 2), ",")
+        return _values(table, 0, heading, outputs)
     blank = np.full(np.shape(arrays[0]), np.nan)
     try:
         return np.array([cell if np.ndim(cell) else blank for cell in column], dtype=float)

@@ -1,19 +1,25 @@
-"""Read what a program wrote: a table of text, a NumPy file, or NetCDF."""
+"""Read what a program wrote: a table, a NumPy file, or NetCDF."""
 
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sobol_dask.errors import DefinitionError, FileFormatError
+from sobol_dask.models import editions
 from sobol_dask.models.outputs import DEFAULT_NAME, Field, as_fields
-from sobol_dask.text.decoding import decode
+from sobol_dask.text.dates import is_date, looks_like_date, parse_dates
+from sobol_dask.text.decoding import WORKBOOKS, decode, is_garbled
+from sobol_dask.text.dialects import program_table, sheet_table
 from sobol_dask.text.layout import numeric_table
-from sobol_dask.text.lines import find_name, is_time, split_units
+from sobol_dask.text.lines import find_name, is_time
 from sobol_dask.text.table import Table
+from sobol_dask.text.units import split_units
+from sobol_dask.text.workbooks import in_workbook
 
 Column = str | int
 
@@ -57,43 +63,69 @@ class Reader:
             return self._chosen(as_fields(_load_numpy(path, source)), source)
         if start in _NETCDF_ENGINES:
             return self._chosen(_load_netcdf(path, source, _NETCDF_ENGINES[start]), source)
-        text, _ = decode(path.read_bytes(), source)
-        return self._from_table(numeric_table(text, source, decimal=self.decimal))
+        if start in WORKBOOKS:
+            if (sheet := in_workbook(path.read_bytes(), source, sheet_table)) is None:
+                raise FileFormatError(f"{source} has no sheet with a row of numbers.")
+            return self._from_table(sheet)
+        text, encoding = decode(path.read_bytes(), source)
+        if editions.current == 1:
+            return self._from_table(numeric_table(text, source, decimal=self.decimal))
+        by_position = all(type(column) is int for _, column in self.columns or [(None, "")])
+        table = program_table(text, source, decimal=self.decimal, by_position=by_position)
+        fields = self._from_table(table)
+        given = {name for name, _ in (*(self.columns or ()), self.coordinate or (None, 0))}
+        for name in {n for key, item in fields.items() for n in (key, *item.coords)} - given:
+            if is_garbled(name, encoding):
+                raise FileFormatError(
+                    f"{source} has a heading that is neither UTF-8 nor Windows-1252, and does not "
+                    "say which code page it is in. Name the columns by their positions, as in "
+                    "columns={'flow': 1} and coordinate={'time': 0}."
+                )
+        return fields
 
     def _from_table(self, table: Table) -> dict[str, Field]:
-        headings = list(table.header or [""] * len(table.columns))
-        labels = split_units(headings)
+        table = table.with_clock_joined()
+        labels = split_units(table.header or [""] * len(table.columns))
         names = [name for name, _ in labels]
-
-        def find(column: Column) -> int:
-            found = find_name(column, headings) if isinstance(column, str) else None
-            return _position(column, names, table.source) if found is None else found
-
-        axis = find(self.coordinate[1]) if self.coordinate else None
-        if axis is None and len(table.lines) > 1:
-            axis = next((column for column, name in enumerate(names) if is_time(name)), None)
+        axis = self._axis(table, names)
         if self.columns:
-            chosen = [(name, find(column)) for name, column in self.columns]
-        else:
-            # Under a header, a column with no name numbers the rows, and one of text has notes.
-            # With no header, text may mean that this is a log, so it is read and refused.
             chosen = [
-                (None, column)
-                for column, name in enumerate(names)
-                if column != axis and (not table.header or (name and not table.is_text(column)))
+                (name and name + _suffix(names, found, column), column)
+                for name, key in self.columns
+                for found in [_find(key, table, names)]
+                for column in found
             ]
+        else:
+            chosen = [(None, column) for column in _output_columns(table, names, axis)]
         if not chosen:
             raise FileFormatError(f"{table.source} has no column of numbers but its coordinate.")
         along = Field(np.empty(0))
         if axis is not None:
-            dim = (self.coordinate and self.coordinate[0]) or names[axis] or "coordinate"
-            points = _labels(table, axis)
+            points = _labels(table, axis, stated=bool(self.coordinate))
+            unnamed = "date" if is_date(table.columns[axis][0]) else "coordinate"
+            dim = (self.coordinate and self.coordinate[0]) or names[axis] or unnamed
             along = Field(np.empty(0), (dim,), {dim: points}, coord_attrs={dim: labels[axis][1]})
-        found = [
-            (name or names[c], replace(along, values=table.numbers(c), attrs=labels[c][1]))
-            for name, c in chosen
-        ]
-        return _outputs(found, table.source, single_row=axis is None and len(table.lines) == 1)
+
+        def output(column: int) -> Field:
+            if not table.is_wrapped(column):
+                return replace(along, values=table.numbers(column), attrs=labels[column][1])
+            dims = along.dims and (*along.dims, f"{names[column]}_item")
+            return replace(along, values=table.vectors(column), dims=dims, attrs=labels[column][1])
+
+        outputs = [(name or names[column], output(column)) for name, column in chosen]
+        return _outputs(outputs, table.source, single_row=axis is None and len(table.lines) == 1)
+
+    def _axis(self, table: Table, names: Sequence[str]) -> int | None:
+        if self.coordinate:
+            return _find(self.coordinate[1], table, names)[0]
+        if len(table.lines) == 1:
+            return None
+        found = [] if table.axis is None else [table.axis]
+        found += [column for column, name in enumerate(names) if is_time(name)]
+        if not self.columns:
+            dated = (c for c, cells in enumerate(table.columns) if looks_like_date(cells[0]))
+            found += [column for column in dated if len(set(table.columns[column])) > 1]
+        return next(iter(found), None)
 
     def _from_array(self, array: Any, source: str) -> dict[str, Field]:
         if array.dtype.names:
@@ -124,6 +156,42 @@ class Reader:
             for key, item in chosen.items()
             if item is not axis
         }
+
+
+def _find(key: Column, table: Table, names: Sequence[str]) -> range:
+    """Give the column that a heading or a position means; for a vector, those of all its parts."""
+    if isinstance(key, str):
+        for known in (list(table.header or ()), names):
+            if (column := find_name(key, known)) is not None:
+                return range(column, column + 1)
+    fields = table.fields or [(name, 1) for name in names]
+    own = [name for name, _ in fields]
+    position = _position(key, own if type(key) is int or key in own else names, table.source)
+    starts = [0, *accumulate(width for _, width in fields)]
+    return range(starts[position], starts[position + 1])
+
+
+def _suffix(names: Sequence[str], parts: range, column: int) -> str:
+    """Tell apart the parts of a vector that has been given a name."""
+    if len(parts) == 1:
+        return ""
+    words = [names[part].split("_") for part in parts]
+    shared = sum(len(set(place)) == 1 for place in zip(*words, strict=False))
+    return "_" + "_".join(names[column].split("_")[shared:] or [str(column - parts.start)])
+
+
+def _output_columns(table: Table, names: Sequence[str], axis: int | None) -> list[int]:
+    """Leave out a column with no name among named ones, which numbers the rows, and notes."""
+    others = [column for column in range(len(names)) if column != axis]
+    if not table.header or (table.axis is not None and not any(names[c] for c in others)):
+        # Here text may mean that this is a log, so it is read and refused.
+        return [column for column in others if not all(map(is_date, table.columns[column]))]
+    return [
+        column
+        for column in others
+        if names[column]
+        and (not table.is_text(column) or (editions.current > 1 and table.is_wrapped(column)))
+    ]
 
 
 def _public(item: Field) -> Any:
@@ -161,9 +229,17 @@ def _position(column: Column, names: Sequence[str], source: str) -> int:
     raise FileFormatError(f"{source} has no column {column!r}: {has}.")
 
 
-def _labels(table: Table, column: int) -> Any:
+def _labels(table: Table, column: int, *, stated: bool) -> Any:
+    cells = table.columns[column]
+    if is_date(cells[0]) or (looks_like_date(cells[0]) and not stated):
+        try:
+            return parse_dates(cells)
+        except ValueError as error:
+            fix = "" if is_date(cells[0]) else f". To keep it as text, set coordinate={column}"
+            row = next((row for row, cell in enumerate(cells) if repr(cell) in str(error)), 0)
+            raise table.error(row, column, f"{error}{fix}") from None
     if table.is_text(column):
-        return np.array(table.columns[column])
+        return np.array(cells)
     labels = table.numbers(column)
     if not np.isfinite(labels).all():
         raise table.error(int(np.isfinite(labels).argmin()), column, "the coordinate has no value")

@@ -1,7 +1,8 @@
 """The one reader for files as people and programs save them.
 
-`decoding` makes text of bytes, `lines` cells of text, and `numbers` values of cells. `layout`
-finds the `table` among titles and logs. Those last two need NumPy, so they are imported by name.
+`decoding` and `workbooks` make text of bytes, `lines` cells of text, and `numbers`, `dates` and
+`units` values of cells. `layout` finds the `table` among titles and logs, and `dialects` adds the
+habits of particular programs. Those last three need NumPy, so they are imported by name.
 """
 
 from sobol_dask.text.decoding import read_text

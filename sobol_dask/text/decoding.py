@@ -18,9 +18,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}")  # Western words have few accents in a row.
+_COLOUR = re.compile(r"\x1b(?:\[[0-9;?]*[A-Za-z]|\(B)")
+_BEYOND_ASCII = re.compile(r"(?:(?<=([A-Za-z]))|)([^\x00-\x7f]{2,})(?=([A-Za-z])|)")
+_WESTERN_SIGNS = set("°µ²³¹·±×÷‰€£–—…«»’\xa0")
 
 
 def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> str:
@@ -45,7 +47,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 def decode(data: bytes, source: str, *, encoding: str | None = None) -> tuple[str, str]:
     """Return the text and its encoding. Text in an unknown code page encodes back unchanged."""
-    if data.startswith(_WORKBOOKS):
+    if data.startswith(WORKBOOKS):
         raise FileFormatError(f"{source} is a workbook or an archive. Save it as CSV or text.")
     declared = _unicode_form(data) or encoding
     used = declared or "utf-8"
@@ -69,6 +71,23 @@ def decode(data: bytes, source: str, *, encoding: str | None = None) -> tuple[st
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text, used
 
 
+def without_colours(text: str) -> str:
+    """Drop the codes with which a program colours a terminal."""
+    return _COLOUR.sub("", text)
+
+
+def is_garbled(text: str, encoding: str) -> bool:
+    """Whether text that `decode` gave was plainly written in another code page."""
+    if _STRAY_BYTE.search(text):
+        return True
+    # Western words have few accents in a row, and plain letters beside them.
+    return encoding == WESTERN and any(
+        len(run) > 3
+        or not all(sign in _WESTERN_SIGNS or (sign.isalpha() and (before or after)) for sign in run)
+        for before, run, after in _BEYOND_ASCII.findall(text)
+    )
+
+
 def _unicode_form(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -88,8 +107,7 @@ def _own_up_to_guess(text: str, source: str, encoding: str) -> None:
         if not _without_comment(line).isascii()
     ]
     for number, line in doubtful:
-        code = _without_comment(line)
-        if _STRAY_BYTE.search(code) or (encoding == WESTERN and _NOT_WESTERN.search(code)):
+        if is_garbled(_without_comment(line), encoding):
             raise FileFormatError(
                 f"{source}, line {number}: the text is neither UTF-8 nor Windows-1252, and the "
                 "file does not say which code page it is in. Save it as UTF-8."

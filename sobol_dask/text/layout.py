@@ -1,11 +1,13 @@
 """Find the table in a text: its delimiter, its header, and the rows between title and footer."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from sobol_dask.errors import FileFormatError
+from sobol_dask.errors import FileFormatError, SobolDaskWarning
+from sobol_dask.text.endings import breaks_format, is_cut, may_be_cut
 from sobol_dask.text.lines import (
     DELIMITERS,
     SPACES,
@@ -15,11 +17,16 @@ from sobol_dask.text.lines import (
     split,
     split_aligned,
 )
-from sobol_dask.text.numbers import breaks_format, is_number, may_be_cut
+from sobol_dask.text.numbers import is_number
 from sobol_dask.text.table import Table
+from sobol_dask.text.units import are_bracketed, with_units
 
 _LINES_TO_JUDGE = 50
-_UNIT_CELL = re.compile(r"\[.*\]|\(.*\)|-?")
+_NO_KEY = re.compile(r"[-–]*|units?|\[.*\]|\(.*\)", re.IGNORECASE)
+
+
+class NoRowsError(FileFormatError):
+    """The text has no table at all, as against a damaged one."""
 
 
 def keyed_table(text: str, source: str, keys: Collection[str]) -> Table | None:
@@ -30,16 +37,34 @@ def keyed_table(text: str, source: str, keys: Collection[str]) -> Table | None:
     top, delimiter = found
     body = [line for line in lines if line.number > top.number and not line.commented]
     header = split(top.text, delimiter)
+    body = [line for line in body if line.text != top.text]
     if delimiter == SPACES and body:
-        header = split_aligned(top.text, len(split(body[0].text, SPACES)))
-    if body and _is_units(units := split(body[0].text, delimiter)) and len(units) == len(header):
-        header, body = _with_units(header, units), body[1:]
-    table = _assemble(source, header, [line for line in body if line.text != top.text], delimiter)
+        header = split_aligned(top.text, len(split(body[:2][-1].text, SPACES)))
+    if body and (named := _over_units(header, body[0], delimiter, keys)):
+        header, body = named, [line for line in body if line.text != body[0].text]
+    table = assemble(source, header, body, delimiter)
     # Nothing vouches for a file that was handed over, so its last number must look whole.
-    end = _open_end(text, table)
-    if end and (may_be_cut(end[-1], end[:-1]) if end[-1] else all(end[:-1])):
-        raise cut_short(table, -1)
+    if end := _open_end(text, table):
+        if is_cut(end[-1], end[:-1]):
+            raise cut_short(table, -1)
+        if may_be_cut(end[-1], end[:-1]) if end[-1] else all(end[:-1]):
+            warnings.warn(str(cut_short(table, -1)), SobolDaskWarning, stacklevel=2)
     return table
+
+
+def _over_units(
+    header: Sequence[str], line: Line, delimiter: str, keys: Collection[str]
+) -> list[str] | None:
+    """Give the header with its units, if this line has them: it has no key and no number."""
+    key = next((column for column, name in enumerate(header) if fold(name) in keys), 0)
+    units = split(line.text, delimiter)
+    if delimiter == SPACES and len(units) == len(header) - 1:
+        units.insert(key, "")
+    if len(units) != len(header) or not _NO_KEY.fullmatch(units[key]):
+        return None
+    if any(is_number(unit) for unit in units if unit != "1") or set(units) <= {"", "1"}:
+        return None
+    return with_units(header, ["" if column == key else unit for column, unit in enumerate(units)])
 
 
 def numeric_table(text: str, source: str, *, decimal: str | None = None) -> Table:
@@ -52,7 +77,7 @@ def numeric_table(text: str, source: str, *, decimal: str | None = None) -> Tabl
     delimiter = max(allowed, key=scores.__getitem__)
     if not scores[delimiter]:
         seen = f"its last line is {plain[-1].text.strip()[:80]!r}" if plain else "it is empty"
-        raise FileFormatError(f"{source} has no row of numbers: {seen}.")
+        raise NoRowsError(f"{source} has no row of numbers: {seen}.")
     body = _body(plain, sample, delimiter)
     above = [line for line in lines if line.number < body[0].number]
     if decimal is None and delimiter in (",", SPACES):
@@ -60,8 +85,11 @@ def numeric_table(text: str, source: str, *, decimal: str | None = None) -> Tabl
     header = _header(source, above, body[0], delimiter)
     repeated = {line.text.strip() for line in above}  # Paged listings print their heading again.
     rows = [line for line in body if line.text.strip() not in repeated]
-    table = replace(_assemble(source, header, rows, delimiter), decimal=decimal)
-    # The program ended well, so only a visibly broken format tells of a cut.
+    return check_end(text, replace(assemble(source, header, rows, delimiter), decimal=decimal))
+
+
+def check_end(text: str, table: Table) -> Table:
+    """Pass a program's table. The program ended well, so only a broken format tells of a cut."""
     if (end := _open_end(text, table)) and breaks_format(end[-1], end[:-1]):
         raise cut_short(table, -1)
     return table
@@ -165,8 +193,8 @@ def _header(source: str, above: Sequence[Line], first: Line, delimiter: str) -> 
     if not rows:
         return None
     names = rows[-1]
-    if len(rows) == 2 and _is_units(names) and len(rows[0]) == len(names):
-        names = _with_units(rows[0], names)
+    if len(rows) == 2 and are_bracketed(names) and len(rows[0]) == len(names):
+        names = with_units(rows[0], names)
     if above[-1].commented and all(map(is_number, names)):
         return None
     if len(_filled(names)) == width:
@@ -181,15 +209,6 @@ def _header(source: str, above: Sequence[Line], first: Line, delimiter: str) -> 
     return names  # It has the rows' delimiter, so rows that do not fit it are an error.
 
 
-def _is_units(cells: Sequence[str]) -> bool:
-    return all(map(_UNIT_CELL.fullmatch, cells))
-
-
-def _with_units(names: Sequence[str], units: Sequence[str]) -> list[str]:
-    pairs = zip(names, units, strict=True)
-    return [f"{name} {unit}" if unit.strip("-") else name for name, unit in pairs]
-
-
 def _filled(cells: list[str]) -> list[str]:
     """Drop the empty cells that a spreadsheet pads a row with."""
     end = len(cells)
@@ -198,7 +217,7 @@ def _filled(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
-def _assemble(source: str, header: list[str] | None, body: Sequence[Line], delimiter: str) -> Table:
+def assemble(source: str, header: list[str] | None, body: Sequence[Line], delimiter: str) -> Table:
     rows = [split(line.text, delimiter) for line in body]
     if delimiter == SPACES and header:
         rows = [

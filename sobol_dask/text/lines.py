@@ -16,15 +16,18 @@ _NO_CONTENT = re.compile(r'[-=_+:|;,"`\s]*|"?sep=.?"?[;,\s]*', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 # Fixed-width columns touch when a minus sign takes the only space: 1.0E+00-2.0E+00.
 _TOUCHING = re.compile(r"(?<=[0-9][eEdD][+-][0-9][0-9])(?=-)")
-_UNIT = re.compile(r"(.*\S)\s+(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 
 
 class Line(NamedTuple):
-    """A line's number in the file, and its text after any comment mark."""
+    """A line's number in the file, and its text after the comment mark that it may start with."""
 
     number: int
     text: str
-    commented: bool
+    mark: str = ""
+
+    @property
+    def commented(self) -> bool:
+        return bool(self.mark)
 
 
 def content_lines(text: str) -> list[Line]:
@@ -34,7 +37,7 @@ def content_lines(text: str) -> list[Line]:
         comment = _COMMENT.match(line)
         content = line[comment.end() :] if comment else line
         if not _NO_CONTENT.fullmatch(content.strip()):
-            lines.append(Line(number, content, bool(comment)))
+            lines.append(Line(number, content, comment[0].strip() if comment else ""))
     return lines
 
 
@@ -74,20 +77,6 @@ def find_name(name: str, known: Sequence[str]) -> int | None:
     key = fold(name)
     matches = [position for position, other in enumerate(known) if fold(other) == key]
     return matches[0] if len(matches) == 1 else None
-
-
-def split_units(headings: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
-    """Part each heading into a name and attributes, unless only units tell the names apart.
-
-    >>> split_units(["time [s]", "v(out)"])
-    [('time', {'units': 's'}), ('v(out)', {})]
-    """
-    matches = [_UNIT.fullmatch(heading) for heading in headings]
-    names = [m[1] if m else heading for m, heading in zip(matches, headings, strict=True)]
-    return [
-        (name, {"units": m[2] or m[3] or ""}) if m and names.count(name) == 1 else (heading, {})
-        for m, name, heading in zip(matches, names, headings, strict=True)
-    ]
 
 
 def is_time(name: str) -> bool:

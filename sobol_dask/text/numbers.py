@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 _OTHER_MARK = {".": ",", ",": "."}
 _EXPONENT = r"[eEdDqQ][+-]?[0-9]+"
-_PLAIN = re.compile(rf"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?<!,)(?:{_EXPONENT})?")
+PLAIN = re.compile(rf"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?<!,)(?:{_EXPONENT})?")
 _GROUPED = {
     mark: re.compile(
         rf"[+-]?[1-9][0-9]{{0,2}}([{other}'’ \xa0\u2009\u202f])[0-9]{{3}}(?:\1[0-9]{{3}})*"
@@ -69,7 +69,7 @@ def readings(cell: str) -> dict[str, float]:
     """
     cell = cell.strip().replace("\N{MINUS SIGN}", "-")
     found = {}
-    if _PLAIN.fullmatch(cell):
+    if PLAIN.fullmatch(cell):
         value = float(re.sub("[dDqQ]", "e", cell).replace(",", "."))
         found = {mark: value for mark, other in _OTHER_MARK.items() if other not in cell}
     for mark, pattern in _GROUPED.items():
@@ -107,36 +107,3 @@ def why_not_a_number(cell: str) -> str:
         f"{cell!r} may be {small:g} or {large:g}, and the file does not show which. "
         "Write it with a fourth decimal, or with no thousands separator"
     )
-
-
-def may_be_cut(last: str, others: Iterable[str]) -> bool:
-    """Whether a file's last cell could have lost its end, going by the rest of its column."""
-    if not _PLAIN.fullmatch(last):
-        # Anything else is text, or a stump such as "1.5e-" that fails as a number by itself.
-        return bool(re.search("[0-9]", last)) and is_number(last)
-    peers = [_parts(cell) for cell in others if _PLAIN.fullmatch(cell)]
-    whole, fraction, exponent = _parts(last)
-    if exponent:
-        return len(exponent) < max([2, *(len(peer[2]) for peer in peers)])
-    if len((whole + fraction[1:]).lstrip("0")) >= 15:
-        # No digit that matters is lost, but a column with tiny values may have had an exponent.
-        tiny = any(p[2] or (p[0] == "0" and p[1][1:4] == "000") for p in peers)
-        return len(whole) == 1 and whole != "0" and (tiny or not peers)
-    if not fraction and any(len(peer[0]) > len(whole) for peer in peers):
-        return True
-    return len(peers) < 2 or {(len(p[1]), p[2]) for p in peers} != {(len(fraction), "")}
-
-
-def breaks_format(last: str, others: Iterable[str]) -> bool:
-    """Whether the last cell falls short of a fixed format that the rest of its column keeps."""
-    formats = [tuple(map(len, _parts(cell)[1:])) for cell in others if _PLAIN.fullmatch(cell)]
-    if len(formats) < 2 or len(set(formats)) > 1 or not _PLAIN.fullmatch(last):
-        return False
-    return sum(map(len, _parts(last)[1:])) < sum(formats[0])
-
-
-def _parts(cell: str) -> tuple[str, str, str]:
-    """Split a plain number into its whole part, its mark with the decimals, and its exponent."""
-    mantissa, *exponent = re.split("[eEdDqQ][+-]?", cell.lstrip("+-"))
-    whole = re.split("[.,]", mantissa)[0]
-    return whole, mantissa[len(whole) :], "".join(exponent)

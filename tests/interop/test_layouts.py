@@ -186,3 +186,27 @@ def test_one_tools_layout_is_not_taken_for_the_others():
     X = sample()
     with pytest.raises(sd.AnalysisError, match="do not form the design"):
         sd.from_openturns(X, model(X))
+
+
+@pytest.mark.parametrize("second_order", [False, True])
+@pytest.mark.parametrize("blank", ["NA", None, ""])
+def test_a_design_is_read_with_the_groups_that_salib_sampled(blank, second_order):
+    problem = {"num_vars": 4, "names": list("abcd"), "bounds": [[0, 1]] * 4}
+    problem["groups"] = ["g", blank, "g", blank]
+    sample = need("SALib.sample.sobol").sample
+    X = sample(dict(problem), 256, calc_second_order=second_order, seed=0)
+    total = sd.analyze(sd.from_salib(problem, X, X[:, 0] + 2 * X[:, 1])).generalized.total_order
+    assert total.input.values.tolist() == ["g", "b+d"]
+    np.testing.assert_allclose(total, [[0.2, 0.8]], atol=0.02)
+
+
+def test_nan_in_x_is_named():
+    X = np.array([[1, 2], [3, 2], [1, 4], [3, 4], [5, 6], [7, 6], [5, np.nan], [7, 8]])
+    with pytest.raises(sd.AnalysisError, match="NaN for 'k' in row 6"):
+        sd.from_salib({"names": ["m", "k"]}, X, np.arange(8.0))
+
+
+def test_groups_that_differ_by_case_are_warned_of():
+    X = np.array([[1, 2], [3, 2], [1, 4], [3, 4], [5, 6], [7, 6], [5, 8], [7, 8]])
+    with pytest.warns(sd.SobolDaskWarning, match="'FLOW' and 'flow' are two groups"):
+        sd.from_salib({"names": ["m", "k"], "groups": ["FLOW", "flow"]}, X, np.arange(8.0))

@@ -9,6 +9,7 @@ import sobol_dask as sd
 from sobol_dask.interop import read_results, write_pending
 from sobol_dask.models.outputs import as_fields
 from tests.support import uniforms
+from tests.text.workbooks import workbook
 
 
 @pytest.fixture
@@ -172,3 +173,99 @@ def test_a_long_table_goes_through_a_study_in_batches(store, tmp_path):
     assert ingest(table[100:]).pending == 0
     expected = (study.samples.m + 2 * study.samples.k) * study.outputs.time
     np.testing.assert_allclose(study.outputs.y, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "run,m,y\n,kg,K\ns0a0,1,0.5\n",
+        "run,m,y\n[-],[kg],[K]\ns0a0,1,0.5\n",
+        "run;m;y\nUnit;kg;K\ns0a0;1;0,5\n",
+        "run  m   y\n     kg  K\ns0a0 1   0.5\n",
+        "y,m,run\nK,1,-\n0.5,1,s0a0\n",
+        "run,m [kg],y [K]\ns0a0,1,0.5\n",
+        "\x1b[1mrun\x1b[0m,m,\x1b[32my [K]\x1b[0m\ns0a0,1,0.5\n",
+    ],
+)
+def test_units_go_to_outputs_and_do_not_hide_an_input(read, text):
+    (run,) = read(text)
+    assert (plain([run]), run.inputs) == ({"s0a0": {"y": 0.5}}, {"m": 1})
+    assert run.output["y"].attrs == {"units": "K"}
+
+
+def test_a_series_has_units_too(read):
+    (run,) = read("run,y[time=0],y[time=1]\n,K,K\ns0a0,1,2\n")
+    assert (plain([run]), run.output["y"].attrs) == ({"s0a0": {"y": [1, 2]}}, {"units": "K"})
+
+
+@pytest.mark.parametrize(
+    ("heading", "notes"),
+    [
+        ("info", ["2nd try", "", ""]),
+        ("info", ["fine", "3 retries", ""]),
+        ("info", ["1st", "2nd", "3rd"]),
+        ("info", ["10 of 12 steps converged"] * 3),
+        ("Note", ["1.5 K too warm", "42", "3 retries"]),
+        ("ended", ["2024-01-31 12:00:05", "31/01/2024", "12:00:05"]),
+    ],
+)
+def test_notes_that_start_with_a_digit_are_no_output(read, heading, notes):
+    rows = "".join(f"s{row}a0,{row},{note}\n" for row, note in enumerate(notes))
+    assert plain(read(f"run,y,{heading}\n{rows}")) == {f"s{n}a0": {"y": n} for n in range(3)}
+
+
+@pytest.mark.parametrize(
+    "cells", [("3 K", "4 K"), ("12%", ""), ("1.5K", "diverged"), ("1", "oops"), ("(2.5)", "(3)")]
+)
+def test_damaged_results_do_not_pass_for_notes(read, cells):
+    with pytest.raises(sd.FileFormatError, match=r"column 'z'.*is not a number"):
+        read("run,y,z\ns0a0,1,{}\ns1a0,2,{}\n".format(*cells))
+
+
+def test_lists_that_pandas_saved_are_an_output_unless_the_study_does_without(read):
+    text = pd.DataFrame({"run": ["s0a0"], "y": [1.0], "z": [[0.5, 2.0]]}).to_csv(index=False)
+    assert plain(read(text)) == {"s0a0": {"y": 1, "z": [0.5, 2]}}
+    assert plain(read(text, output_names=["y"])) == {"s0a0": {"y": 1}}
+
+
+@pytest.mark.parametrize("saved", [True, False])
+@pytest.mark.parametrize("zone", [None, "UTC"])
+@pytest.mark.parametrize("heading", ["date", "time", "Datum"])
+def test_a_long_table_with_dates(read, saved, zone, heading):
+    days = pd.DatetimeIndex(["2024-01-10", "2024-01-02", "2024-04-01"], tz=zone)
+    frame = pd.DataFrame({"run": np.repeat(["s0a0", "s1a0"], 3), heading: days.append(days)})
+    frame["flow"] = [2.0, 1, 3, 5, 4, 6]
+    runs = read(frame.to_csv(index=False) if saved else frame)
+    assert plain(runs) == {"s0a0": {"flow": [1, 2, 3]}, "s1a0": {"flow": [4, 5, 6]}}
+    assert list(runs[0].output["flow"].coords[heading]) == sorted(days)
+
+
+def test_a_day_and_a_time_of_day_are_one_coordinate(read):
+    (run,) = read("run,date,time,y\ns0a0,2024-01-01,23:00,1\ns0a0,2024-01-02,00:30,2\n")
+    assert run.output["y"].coords["date"].astype(str).tolist() == [
+        "2024-01-01 23:00:00",
+        "2024-01-02 00:30:00",
+    ]
+
+
+def test_dates_in_a_doubtful_order_are_refused(read):
+    with pytest.raises(sd.FileFormatError, match="'01/02/2024' is not a date that starts with its"):
+        read("run,date,y\ns0a0,01/02/2024,1\ns0a0,02/02/2024,2\n")
+
+
+def test_a_workbook_is_read_to_the_last_digit(read, tmp_path):
+    rows = [["Results, second batch"], [], [None, "Run", "m", "y", "note"], [None, None, "kg", "K"]]
+    rows += [[None, "s0a0", 1, 1.234, "a, b\nc"], [None, "s1a0", 2, 1e-7 / 4, "3 tries"]]
+    rows += [[None, "s2a0", 3]]
+    runs = read(workbook(tmp_path / "r.xlsx", about=[["Made in", 2024]], results=rows))
+    assert plain(runs) == {"s0a0": {"y": 1.234}, "s1a0": {"y": 1e-7 / 4}}
+    assert [run.inputs for run in runs] == [{"m": 1}, {"m": 2}]
+
+
+def test_a_workbook_with_two_tables_or_damage_is_refused(read, tmp_path):
+    rows = [["run", "y"], ["s0a0", 1]]
+    with pytest.raises(sd.FileFormatError, match=r"each of the sheets \['old', 'new'\]"):
+        read(path := workbook(tmp_path / "r.xlsx", old=rows, new=rows))
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(sd.FileFormatError, match="damaged"):
+        read(path)

@@ -38,6 +38,21 @@ def test_another_code_page_is_refused_unless_stated(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("word", "encoding"),
+    [("温", "gbk"), ("温度", "shift_jis"), ("ток", "cp1251"), ("열", "euc-kr")],
+)
+def test_even_a_short_word_shows_another_code_page(tmp_path, word, encoding):
+    with pytest.raises(sd.FileFormatError, match="neither UTF-8"):
+        read_text(saved(tmp_path, f"time {word}\n".encode(encoding)))
+
+
+@pytest.mark.parametrize("word", ["Größe", "ação", "Päästö", "µ²", "«été»", "T [°C]", "à"])
+def test_western_words_are_not_taken_for_another_code_page(tmp_path, word):
+    with pytest.warns(sd.SobolDaskWarning, match="Windows-1252"):
+        assert read_text(saved(tmp_path, word.encode("cp1252"))) == word
+
+
+@pytest.mark.parametrize(
     ("data", "message"),
     [
         (b"PK\x03\x04\x14\x00", "workbook"),

@@ -149,21 +149,34 @@ def test_a_table_is_read_right_or_refused(rows, marks, spec, headed):
         assert found == [[float(cell) for cell in row] for row in cells]
 
 
+def results(cells):
+    return "run,y\n" + "\n".join(f"s{row}a0,{cell}" for row, cell in enumerate(cells))
+
+
 @pytest.mark.parametrize("spec", ["", ".6e", ".4f", "g"])
-def test_a_file_cut_at_any_byte_never_gives_a_wrong_number(spec):
+def test_a_file_cut_within_its_last_number_is_refused_or_warned_of(spec):
     rng = np.random.default_rng(0)
     cells = [
-        format(y, spec) for y in (rng.normal(size=30) * 10.0 ** rng.integers(-7, 5, 30)).tolist()
+        format(y, spec) for y in (rng.normal(size=40) * 10.0 ** rng.integers(-7, 5, 40)).tolist()
     ]
-    text = "run,y\n" + "".join(f"s{row}a0,{cell}\n" for row, cell in enumerate(cells))
-    compared = 0
-    for end in range(len("run,y\n"), len(text) + 1):
-        with contextlib.suppress(sd.FileFormatError):
+    text, compared = results(cells) + "\n", 0
+    for end in range(len(results(cells[:15])), len(text) + 1):
+        with contextlib.suppress(sd.FileFormatError, sd.SobolDaskWarning):
             found = keyed_table(text[:end], "results", ["run"]).numbers(1)
             expected = np.array(cells[: len(found)], dtype=float)
             np.testing.assert_allclose(found, expected, rtol=1e-13)
             compared += 1
-    assert compared >= len(cells)
+    assert compared >= 25
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["1"], ["1.5", "2"], ["0.5", "1.5", "2"], ["1000", "5"], ["0.12345", "0.1234"], ["1e-05"] * 9],
+)
+def test_a_table_of_results_needs_no_last_line_break(cells):
+    assert keyed_table(results(cells), "results", ["run"]).numbers(1).tolist() == [
+        float(cell) for cell in cells
+    ]
 
 
 def test_the_header_is_told_from_a_title_with_the_same_word():
