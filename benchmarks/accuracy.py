@@ -12,8 +12,9 @@ import numpy as np
 
 from benchmarks.accuracy_cases import ROUGH, SMOOTH, random_product
 from sobol_dask import SobolDaskWarning
-from sobol_dask.analysis import analyze_with_design
 from sobol_dask.design import Design
+from sobol_dask.engine.options import Options
+from sobol_dask.methods.api import analyze_with
 from tests.support import outputs_of
 
 OURS = ("auto", "surrogate")
@@ -77,8 +78,10 @@ def analyze(case, method, n, seed, per_coordinate=False):
     if method == "independent":
         method, dataset = "auto", dataset.assign_coords(sample=dataset["sample"].values)
     with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):
-        return analyze_with_design(
-            dataset, design, design.unit_points(n), estimator=method, per_coordinate=per_coordinate
+        return analyze_with(
+            dataset,
+            (design, design.unit_points(n)),
+            Options(estimator=method, per_coordinate=per_coordinate),
         )
 
 

@@ -23,31 +23,31 @@ __version__ = "0.1.0"
 _HOMES = {
     "Choice": "design",
     "Command": "models.command",
-    "Projected": "models.projected",
+    "Projected": "bases.projected",
     "Result": "result",
     "Seed": "design",
     "Study": "study",
-    "analyze": "analysis",
-    "concentration_bounds": "analysis.bounds",
+    "analyze": "methods.api",
+    "concentration_bounds": "methods.bounds.api",
     "from_openturns": "interop",
     "from_salib": "interop",
     "from_scipy": "interop",
-    "matrix_indices": "analysis.matrix",
-    "plot_convergence": "plotting",
-    "project": "analysis.projection",
+    "matrix_indices": "methods.matrix.api",
+    "plot_convergence": "report.convergence",
+    "project": "bases.api",
     "sobol_indices": "study",
 }
 
 if typing.TYPE_CHECKING:
-    from sobol_dask.analysis import analyze
-    from sobol_dask.analysis.bounds import concentration_bounds
-    from sobol_dask.analysis.matrix import matrix_indices
-    from sobol_dask.analysis.projection import project
+    from sobol_dask.bases.api import project
+    from sobol_dask.bases.projected import Projected
     from sobol_dask.design import Choice, Seed
     from sobol_dask.interop import from_openturns, from_salib, from_scipy
+    from sobol_dask.methods.api import analyze
+    from sobol_dask.methods.bounds.api import concentration_bounds
+    from sobol_dask.methods.matrix.api import matrix_indices
     from sobol_dask.models.command import Command
-    from sobol_dask.models.projected import Projected
-    from sobol_dask.plotting import plot_convergence
+    from sobol_dask.report.convergence import plot_convergence
     from sobol_dask.result import Result
     from sobol_dask.study import Study, sobol_indices
 else:

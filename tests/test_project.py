@@ -1,6 +1,7 @@
 """The project as a whole: its layers, its manual, and its installation."""
 
 import ast
+import graphlib
 import os
 import re
 import shutil
@@ -18,13 +19,16 @@ from tests.support import ROOT, need
 PACKAGE = ROOT / "sobol_dask"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    ["errors"],
+    ["errors", "arrays", "registry"],
     ["text"],
-    ["design", "estimators"],
+    ["design"],
     ["models"],
     ["store"],
-    ["result", "plotting"],
-    ["analysis"],
+    ["result"],
+    ["report"],
+    ["engine"],
+    ["bases"],
+    ["methods"],
     ["clusters"],
     ["evaluation"],
     ["interop"],
@@ -33,13 +37,17 @@ LAYERS = [
 ]
 
 
+def imports_in(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
 def imports_of(part):
     for file in [*PACKAGE.glob(f"{part}/**/*.py"), *PACKAGE.glob(f"{part}.py")]:
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+        yield from imports_in(file)
 
 
 def examples_in(page):
@@ -52,14 +60,33 @@ def test_each_part_imports_only_those_below_it():
     for part, level in height.items():
         used = {name[1] for name in imports_of(part) if name[0] == "sobol_dask" and name[1:]}
         assert {other for other in used if height.get(other, 0) > level} == set(), part
-        assert part != "analysis" or "store" not in used
+        assert part not in ("engine", "bases", "methods") or "store" not in used
+
+
+def test_no_modules_import_each_other_even_lazily_or_for_types():
+    files = {file for file in PACKAGE.rglob("*.py") if file.name != "__init__.py"}
+    modules = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in files}
+
+    def used(file):
+        for name in imports_in(file):
+            package = ROOT.joinpath(*name[:-1], "__init__.py")
+            if package.exists() and package.parent != PACKAGE and package != file:
+                yield from (".".join(x[:-1]) for x in imports_in(package) if x[-1] == name[-1])
+            yield from (".".join(name), ".".join(name[:-1]))
+
+    graph = {module: set(used(file)) & modules.keys() for module, file in modules.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_the_engine_knows_no_index_and_no_arm():
+    source = "".join(file.read_text() for file in PACKAGE.glob("engine/*.py"))
+    assert re.findall(r"first_order|total_order|AB:|[\"']A[\"']|Pairing", source) == []
 
 
 def test_libraries_stay_in_their_parts():
     libraries = {part: {name[0] for name in imports_of(part)} for parts in LAYERS for part in parts}
     assert [part for part, used in libraries.items() if "zarr" in used] == ["store"]
-    for part in ("design", "estimators"):
-        assert libraries[part] - sys.stdlib_module_names <= {"numpy", "scipy", "sobol_dask"}
+    assert libraries["design"] - sys.stdlib_module_names <= {"numpy", "scipy", "sobol_dask"}
 
 
 def test_every_public_name_loads_and_is_in_the_reference():

@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from sobol_dask.registry import INTERVALS, METHODS, ON_FAILED, WEIGHTS
+
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path)
 EXISTING_FILE = click.Path(path_type=Path, exists=True, dir_okay=False)
@@ -66,7 +68,7 @@ analysis = _as_dict(
     "analysis",
     click.option(
         "--estimator",
-        type=_words("auto", "janon", "saltelli", "surrogate"),
+        type=_words(*METHODS),
         help="[default: auto]",
     ),
     click.option(
@@ -74,16 +76,16 @@ analysis = _as_dict(
         type=click.FloatRange(0, 1, min_open=True, max_open=True),
         help="The level of the intervals.  [default: 0.95]",
     ),
-    click.option("--interval", type=_words("asymptotic", "bootstrap"), help="How to make them."),
+    click.option("--interval", type=_words(*INTERVALS), help="How to make them."),
     click.option(
         "--weights",
         metavar="NAME|FILE.nc",
-        help="Of the coordinates: uniform, trapezoid, unit_variance, or a NetCDF file.",
+        help=f"Of the coordinates: {', '.join(WEIGHTS)}, or a NetCDF file.",
     ),
     click.option("--joint", is_flag=True, default=None, help="Add one index over all outputs."),
     click.option(
         "--on-failed",
-        type=_words("raise", "drop"),
+        type=_words(*ON_FAILED),
         help="With drop, leave out each base sample that has a failed run.",
     ),
 )

@@ -18,6 +18,7 @@ from sobol_dask.design import sampling
 from sobol_dask.design.arms import subset_label
 from sobol_dask.design.inputs import Input
 from sobol_dask.errors import DefinitionError, SobolDaskWarning
+from sobol_dask.registry import SAMPLERS
 from sobol_dask.text import fold
 
 MAX_INPUTS = 1000
@@ -50,7 +51,7 @@ class Design:
         subsets: Iterable[Iterable[str]] | None = None,
         second_order: bool = False,
     ) -> "Design":
-        if sampler not in sampling.SAMPLERS:
+        if sampler not in SAMPLERS:
             raise DefinitionError(f"sampler must be 'sobol' or 'random', not {sampler!r}.")
         seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, least=0)
         if seed >= 2**63:

@@ -4,10 +4,24 @@ All randomness is the raw output of PCG64, which NumPy promises never to change 
 SciPy supplies only the unscrambled Sobol' sequence of Joe and Kuo.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
-SAMPLERS = ("sobol", "random")
+
+@dataclass(frozen=True)
+class Sampler:
+    """How the samples were drawn. Of an unknown way, nothing is assumed."""
+
+    name: str | None
+    independent: bool = False
+    balanced: bool = False  # Runs of 2^k consecutive points each cover the cube evenly.
+
+    @classmethod
+    def named(cls, name: str | None) -> "Sampler":
+        return cls(name, independent=name == "random", balanced=name == "sobol")
+
 
 _DIGITS = 52  # With half a cell added, a point is still an exact double, and never 0 or 1.
 _ROWS = 2**10  # SciPy wants its first draw to be a power of two.
@@ -19,11 +33,12 @@ def unit_points(sampler: str, seed: int, p: int, n: int) -> NDArray[np.float64]:
     The first m of n points are the m points, so a study can grow. A and B are the two halves of
     the columns of one sequence of dimension 2p.
     """
-    points = _plain_sobol(p, n) if sampler == "sobol" else np.empty((2, n, p))
+    balanced = Sampler.named(sampler).balanced
+    points = _plain_sobol(p, n) if balanced else np.empty((2, n, p))
     depth = (n - 1).bit_length()
     for half, column in np.ndindex(2, p):
         stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(half, column)))
-        if sampler == "sobol":
+        if balanced:
             cells = (points[half, :, column] * 2**depth).astype(np.intp)
             digits = _scrambled_cells(stream, depth)[cells]
         else:

@@ -1,7 +1,6 @@
 """Sums and differences of generalized indices, with intervals from their joint limit law."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -9,23 +8,29 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from sobol_dask.errors import AnalysisError
-from sobol_dask.result.lookup import ORDERS, input_label, label_joining, members, with_interval
-
-if TYPE_CHECKING:
-    from sobol_dask.result import Result
+from sobol_dask.result.lookup import (
+    ORDERS,
+    input_label,
+    label_joining,
+    measures,
+    members,
+    with_interval,
+)
+from sobol_dask.result.parts import Parts
 
 Terms = Mapping[tuple[str, str], float]  # (order, input) -> coefficient
 
 
-def difference(result: "Result", a: str | Sequence[str], b: str | Sequence[str]) -> xr.Dataset:
+def difference(result: Parts, a: str | Sequence[str], b: str | Sequence[str]) -> xr.Dataset:
     a, b = (input_label(result.generalized, wanted) for wanted in (a, b))
     if a == b:
         raise AnalysisError(f"A difference needs two inputs, and {a!r} was given twice.")
-    parts = [combine(result, order, {(order, a): 1, (order, b): -1}) for order in ORDERS]
+    names = measures(result.generalized)
+    parts = [combine(result, order, {(order, a): 1, (order, b): -1}) for order in names]
     return xr.merge(parts, combine_attrs="override")
 
 
-def interaction(result: "Result", u: str | Sequence[str], v: str | Sequence[str]) -> xr.Dataset:
+def interaction(result: Parts, u: str | Sequence[str], v: str | Sequence[str]) -> xr.Dataset:
     indices = result.generalized
     u, v = (input_label(indices, wanted) for wanted in (u, v))
     joined = members(indices)
@@ -51,7 +56,7 @@ def interaction(result: "Result", u: str | Sequence[str], v: str | Sequence[str]
     return combine(result, "interaction", terms)
 
 
-def split(result: "Result", u: str | Sequence[str]) -> xr.Dataset:
+def split(result: Parts, u: str | Sequence[str]) -> xr.Dataset:
     label = input_label(result.generalized, u)
     closed, total = ((order, label) for order in ORDERS)
     parts = {
@@ -63,7 +68,7 @@ def split(result: "Result", u: str | Sequence[str]) -> xr.Dataset:
     return shares.transpose("output", "part")
 
 
-def combine(result: "Result", name: str, terms: Terms, offset: float = 0) -> xr.Dataset:
+def combine(result: Parts, name: str, terms: Terms, offset: float = 0) -> xr.Dataset:
     """``offset + Σ coefficient × index`` for each output, as ``name`` with its interval."""
     weights = np.array(list(terms.values()), dtype=float)
     value, low, high = (_gather(result, terms, suffix) for suffix in with_interval(""))
@@ -80,7 +85,7 @@ def combine(result: "Result", name: str, terms: Terms, offset: float = 0) -> xr.
     return _labelled(result, dict(zip(with_interval(name), (estimate, *bounds), strict=True)))
 
 
-def _gather(result: "Result", terms: Terms, suffix: str) -> NDArray[np.float64]:
+def _gather(result: Parts, terms: Terms, suffix: str) -> NDArray[np.float64]:
     """Shape (output, term)."""
     indices = result.generalized
     return np.stack([indices[order + suffix].sel(input=u).values for order, u in terms], axis=1)
@@ -110,7 +115,7 @@ def _multiplier(
     return np.maximum(used.max(axis=1), ndtri((1 + confidence) / 2))
 
 
-def _labelled(result: "Result", variables: Mapping[str, NDArray[np.float64]]) -> xr.Dataset:
+def _labelled(result: Parts, variables: Mapping[str, NDArray[np.float64]]) -> xr.Dataset:
     return xr.Dataset(
         {name: ("output", values) for name, values in variables.items()},
         coords={"output": result.generalized["output"].values},

@@ -4,31 +4,28 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from sobol_dask.result import lookup
-from sobol_dask.result.lookup import ORDERS, with_interval
+from sobol_dask.result.lookup import with_interval
+from sobol_dask.result.parts import Parts
 from sobol_dask.text import spreadsheet_safe
-
-if TYPE_CHECKING:
-    from sobol_dask.result import Result
 
 FORMAT = "sobol-dask result"
 VERSION = 1
-INDEX_COLUMNS = tuple(column for order in ORDERS for column in with_interval(order))
 
 
-def dataframe(result: "Result", output: str | None) -> pd.DataFrame:
+def dataframe(result: Parts, output: str | None) -> pd.DataFrame:
     if output is None:
         indices, dims = result.generalized, ["output", "input"]
     else:
         indices = lookup.per_coordinate_of(result, output)
         dims = ["input", *lookup.own_dims(indices)]
-    indices = indices.drop_vars("subset", errors="ignore")
+    indices, measures = indices.drop_vars("subset", errors="ignore"), lookup.measures(indices)
     if "second_order" in indices:
         # A column for each partner keeps the table at one row an input.
         pairs = {
@@ -38,11 +35,12 @@ def dataframe(result: "Result", output: str | None) -> pd.DataFrame:
         }
         indices = indices.drop_dims("other").assign(pairs)
     frame = indices.to_dataframe(dim_order=dims)
-    rest = [c for c in frame.columns if c not in INDEX_COLUMNS and c not in frame.index.names]
-    return frame[[*INDEX_COLUMNS, *rest]]
+    first = [column for name in measures for column in with_interval(name)]
+    rest = [c for c in frame.columns if c not in first and c not in frame.index.names]
+    return frame[[*first, *rest]]
 
 
-def write_csv(result: "Result", path: Path, output: str | None) -> None:
+def write_csv(result: Parts, path: Path, output: str | None) -> None:
     frame = dataframe(result, output).reset_index()
     for column in frame.select_dtypes(exclude=["number", "bool"]):
         frame[column] = frame[column].map(_cell)
@@ -52,7 +50,7 @@ def write_csv(result: "Result", path: Path, output: str | None) -> None:
     path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def json_text(result: "Result", *, per_coordinate: bool) -> str:
+def json_text(result: Parts, *, per_coordinate: bool) -> str:
     outputs = lookup.labels(result.generalized, "output")
     document = {
         "format": FORMAT,

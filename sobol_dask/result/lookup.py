@@ -2,17 +2,33 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from sobol_dask.errors import AnalysisError
-
-if TYPE_CHECKING:
-    from sobol_dask.result import Result
+from sobol_dask.result.parts import Parts
 
 ORDERS = ("first_order", "total_order")
+TITLES = {"first_order": "first order", "total_order": "total", "second_order": "second order"}
+
+
+def measures(indices: xr.Dataset) -> list[str]:
+    """What a result has for each input, with an interval: whatever its method gave."""
+    return [
+        str(name)
+        for name, array in indices.items()
+        if f"{name}_low" in indices and "other" not in array.dims
+    ]
+
+
+def leading(indices: xr.Dataset) -> str:
+    """The measure that ranks the inputs."""
+    return "total_order" if "total_order" in indices else measures(indices)[-1]
+
+
+def title(measure: str) -> str:
+    return TITLES.get(measure, measure.replace("_", " "))
 
 
 def with_interval(name: str) -> tuple[str, str, str]:
@@ -46,15 +62,15 @@ def subsets(indices: xr.Dataset) -> list[str]:
     return [name for name, joined in members(indices).items() if joined != {name}]
 
 
-def ranked(indices: xr.Dataset, names: Sequence[str], by: str = "total_order") -> list[str]:
+def ranked(indices: xr.Dataset, names: Sequence[str]) -> list[str]:
     """Sort names by one output's generalized index, largest first."""
-    values = indices[by].sel(input=list(names)).values
+    values = indices[leading(indices)].sel(input=list(names)).values
     return [names[position] for position in np.argsort(-values, kind="stable")]
 
 
 def is_constant(indices: xr.Dataset) -> bool:
     """Whether one output has no generalized index, as nothing in it varies."""
-    return bool(indices.total_order.isnull().all())
+    return bool(indices[leading(indices)].isnull().all())
 
 
 def label_joining(indices: xr.Dataset, names: frozenset[str]) -> str | None:
@@ -81,14 +97,14 @@ def input_label(indices: xr.Dataset, wanted: str | Sequence[str]) -> str:
     )
 
 
-def generalized_of(result: "Result", output: str) -> xr.Dataset:
+def generalized_of(result: Parts, output: str) -> xr.Dataset:
     known = labels(result.generalized, "output")
     if output not in known:
         raise AnalysisError(f"There is no output {output!r}. The result has {listing(known)}.")
     return result.generalized.isel(output=known.index(output))
 
 
-def per_coordinate_of(result: "Result", output: str) -> xr.Dataset:
+def per_coordinate_of(result: Parts, output: str) -> xr.Dataset:
     if output in result.per_coordinate:
         return result.per_coordinate[output]
     generalized_of(result, output)
@@ -102,4 +118,4 @@ def per_coordinate_of(result: "Result", output: str) -> xr.Dataset:
 
 def own_dims(indices: xr.Dataset) -> tuple[str, ...]:
     """The output's own dimensions, in one of a result's per-coordinate datasets."""
-    return tuple(str(dim) for dim in indices.total_order.dims if dim != "input")
+    return tuple(str(dim) for dim in indices[leading(indices)].dims if dim != "input")

@@ -1,6 +1,7 @@
 """The ``Result`` class, a thin front over the modules beside it."""
 
 import os
+import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -9,13 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from sobol_dask.result import contrasts, export, storage, summary
+from sobol_dask.result.parts import Parts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Parts):
     """Sobol indices with their intervals. Printing one gives a ranked table.
 
     Attributes
@@ -48,11 +50,6 @@ class Result:
     >>> result.split("b").share.sel(part="alone").round(1).item()
     0.8
     """
-
-    generalized: xr.Dataset
-    per_coordinate: Mapping[str, xr.Dataset]
-    attrs: dict[str, Any]
-    covariance: xr.DataArray | None = None
 
     def __repr__(self) -> str:
         return summary.as_text(self)
@@ -147,9 +144,8 @@ class Result:
         Axes or ndarray of Axes
             An array for maps, and for the bars of several outputs.
         """
-        # Importing matplotlib takes longer than most analyses.
-        from sobol_dask.plotting.choose import plot
-
+        # The one call upwards. Importing matplotlib takes longer than most analyses.
+        plot = pkgutil.resolve_name("sobol_dask.report.choose:plot")
         return plot(self, kind, output=output, order=order, inputs=inputs, at=at, ax=ax)
 
     def to_dataframe(self, output: str | None = None) -> pd.DataFrame:
@@ -182,4 +178,4 @@ class Result:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a result from NetCDF or zarr. From zarr, per-coordinate indices stay lazy."""
-        return cls(*storage.load(path))
+        return cls(**vars(storage.load(path)))

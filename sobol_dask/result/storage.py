@@ -5,10 +5,11 @@ NetCDF and zarr hold the same groups: ``generalized``, ``covariance`` and
 """
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import dask
 import xarray as xr
@@ -16,12 +17,8 @@ import xarray as xr
 from sobol_dask.errors import DefinitionError, StoreError
 from sobol_dask.result import export
 from sobol_dask.result.encoding import OPEN_OPTIONS, decode, encode, portable_names, stored_names
+from sobol_dask.result.parts import Parts
 from sobol_dask.result.places import Place, explained, file_system, is_url, replacing, resolved
-
-if TYPE_CHECKING:
-    from sobol_dask.result import Result
-
-Parts = tuple[xr.Dataset, dict[str, xr.Dataset], dict[str, Any], xr.DataArray | None]
 
 _MARK = "sobol_dask_result"
 _SUFFIXES = (".csv", ".json", ".nc", ".zarr")
@@ -55,7 +52,7 @@ class ZarrTarget:
                 self.path, group=self.groups[name], encoding=checked, compute=False, **_ZARR
             )
 
-    def write_region(self, name: str, indices: xr.Dataset, region: Mapping[str, slice]) -> None:
+    def write_region(self, name: str, arrays: Mapping[str, Any], region: tuple[slice, ...]) -> None:
         """Fill whole chunks of the arrays that ``write`` laid out."""
         with explained("write", self.path):
             # Dataset.to_zarr would open and decode every array first, which takes twice as long.
@@ -63,9 +60,8 @@ class ZarrTarget:
                 self.path, "r+", group=self.groups[name], cache_members=False, **_ZARR
             ).zarr_group
             names = stored_names(group.attrs)
-            for variable, array in indices.items():
-                where = tuple(region.get(str(dim), slice(None)) for dim in array.dims)
-                group[names[variable]][where] = array.values
+            for variable, array in arrays.items():
+                group[names[variable]][..., *region] = array
 
     def finish(
         self, generalized: xr.Dataset, attrs: dict[str, Any], covariance: xr.DataArray | None
@@ -90,7 +86,7 @@ def check_target(path: Place) -> None:
         _check_replaceable(path, suffix)
 
 
-def save(result: "Result", path: Place, output: str | None) -> None:
+def save(result: Parts, path: Place, output: str | None) -> None:
     check_target(path)
     path = resolved(path)
     suffix = PurePosixPath(path).suffix.lower()
@@ -102,7 +98,8 @@ def save(result: "Result", path: Place, output: str | None) -> None:
         if suffix == ".csv":
             export.write_csv(result, Path(draft), output)
         elif suffix == ".json":
-            Path(draft).write_text(result.to_json(per_coordinate=True) + "\n", encoding="ascii")
+            text = export.json_text(result, per_coordinate=True)
+            Path(draft).write_text(text + "\n", encoding="ascii")
         elif suffix == ".nc":
             _write_netcdf(result, draft)
         else:
@@ -132,7 +129,7 @@ def load(path: Place) -> Parts:
             raise StoreError(
                 f"The result at {path} is damaged ({error}). Save it again."
             ) from error
-    return generalized, per_coordinate, contents["attrs"], covariance
+    return Parts(generalized, per_coordinate, contents["attrs"], covariance)
 
 
 def _check_replaceable(path: str, suffix: str) -> None:
@@ -164,7 +161,8 @@ def _is_result_file(path: Path, suffix: str) -> bool:
     if suffix == ".json":
         return start.lstrip("{ \r\n").startswith(f'"format": "{export.FORMAT}"')
     header = start.partition("\n")[0]
-    return header.startswith(("output,", "input,")) and ",".join(export.INDEX_COLUMNS) in header
+    measure = re.search(r",(\w+),\1_low,\1_high", header)
+    return header.startswith(("output,", "input,")) and measure is not None
 
 
 def _groups(names: Sequence[str]) -> dict[str, str]:
@@ -232,7 +230,7 @@ def _read_zarr(path: str, group: str) -> xr.Dataset:
     return decode(xr.open_zarr(path, group=group, **OPEN_OPTIONS, **_ZARR))
 
 
-def _write_netcdf(result: "Result", path: str) -> None:
+def _write_netcdf(result: Parts, path: str) -> None:
     groups = _groups(list(result.per_coordinate))
     contents = _contents(result.attrs, groups, result.covariance)
     xr.Dataset(attrs={_MARK: json.dumps(contents)}).to_netcdf(path, engine="h5netcdf")

@@ -6,7 +6,6 @@ import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -14,9 +13,7 @@ from rich.cells import cell_len
 
 from sobol_dask.result import html, lookup
 from sobol_dask.result.lookup import ORDERS, with_interval
-
-if TYPE_CHECKING:
-    from sobol_dask.result import Result
+from sobol_dask.result.parts import Parts
 
 MOST_PAIRS = 6
 _ROUNDING = 1e-12  # an index this near to 0 or 1 is that number
@@ -25,7 +22,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
-class Table:
+class Listing:
     header: tuple[str, ...]
     rows: list[tuple[str, ...]]
 
@@ -35,11 +32,11 @@ class Section:
     """All that is shown of one output."""
 
     title: str
-    tables: list[Table]
+    tables: list[Listing]
     remarks: list[str]
 
 
-def as_text(result: "Result") -> str:
+def as_text(result: Parts) -> str:
     blocks = []
     for output in lookup.labels(result.generalized, "output"):
         part = section(result, output)
@@ -49,31 +46,25 @@ def as_text(result: "Result") -> str:
     return "\n\n".join([*blocks, "\n".join(map(_wrapped, _closing(result)))])
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: Parts) -> str:
     pieces = []
     for output in lookup.labels(result.generalized, "output"):
         part = section(result, output)
-        for position, table in enumerate(part.tables or [Table((), [])]):
+        for position, table in enumerate(part.tables or [Listing((), [])]):
             pieces.append(html.table(table.rows, table.header, None if position else part.title))
         pieces.extend(map(html.paragraph, part.remarks))
     return f"<div>{''.join([*pieces, *map(html.paragraph, _closing(result))])}</div>"
 
 
-def section(result: "Result", output: str) -> Section:
+def section(result: Parts, output: str) -> Section:
     indices = lookup.generalized_of(result, output)
     title = f"Sobol indices of {describe_output(result, output)}"
     if lookup.is_constant(indices):
         return Section(title, [], ["The output is constant: with no variance, it has no indices."])
     digits = _digits(indices)
     level = level_of(result)
-    tables = [
-        _index_table(indices, names, (what, own, "total"), level, digits)
-        for what, own, names in [
-            ("input", "first order", lookup.singles(indices)),
-            ("subset", "closed", lookup.subsets(indices)),
-        ]
-        if names
-    ]
+    kinds = {"input": lookup.singles(indices), "subset": lookup.subsets(indices)}
+    tables = [_index_table(indices, x, what, level, digits) for what, x in kinds.items() if x]
     pairs = ranked_pairs(indices)
     if pairs:
         tables.append(_pair_table(indices, pairs[:MOST_PAIRS], level, digits))
@@ -83,7 +74,7 @@ def section(result: "Result", output: str) -> Section:
     return Section(title, tables, remarks)
 
 
-def describe_output(result: "Result", output: str) -> str:
+def describe_output(result: Parts, output: str) -> str:
     """Such as ``y [m], over time (800)``."""
     if output not in result.per_coordinate:
         return "the joint output" if output == "joint" and result.attrs.get("joint") else output
@@ -93,15 +84,15 @@ def describe_output(result: "Result", output: str) -> str:
     return f"{name}, over {shape}" if shape else name
 
 
-def level_of(result: "Result") -> str:
+def level_of(result: Parts) -> str:
     return f"{100 * result.attrs['confidence']:.10g}%"
 
 
-def notes(result: "Result") -> list[str]:
+def notes(result: Parts) -> list[str]:
     return [str(note) for note in result.attrs.get("notes", ())]
 
 
-def basis(result: "Result") -> list[str]:
+def basis(result: Parts) -> list[str]:
     """What the indices rest on, in a few lines."""
     attrs = result.attrs
     size = f"n = {attrs['n']:,} samples"
@@ -141,13 +132,14 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
-def _closing(result: "Result") -> list[str]:
+def _closing(result: Parts) -> list[str]:
     return [*basis(result), *(f"Note: {note}" for note in notes(result))]
 
 
 def _digits(indices: xr.Dataset) -> int:
     """Three decimals, or enough for the widest interval to show two figures."""
-    widest = max(float((indices[f"{o}_high"] - indices[f"{o}_low"]).max()) for o in ORDERS)
+    widths = (indices[f"{name}_high"] - indices[f"{name}_low"] for name in lookup.measures(indices))
+    widest = max(float(width.max()) for width in widths)
     return min(max(3, 1 - math.floor(math.log10(widest))), 6) if _ROUNDING < widest < 1 else 3
 
 
@@ -158,29 +150,32 @@ def _cells(row: xr.Dataset, name: str, digits: int) -> tuple[str, str]:
 
 
 def _index_table(
-    indices: xr.Dataset, names: Sequence[str], titles: tuple[str, str, str], level: str, digits: int
-) -> Table:
-    rows: list[tuple[str, ...]] = []
-    for name in lookup.ranked(indices, names):
-        first, total = (_cells(indices.sel(input=name), order, digits) for order in ORDERS)
-        rows.append((name, *first, *total))
-    what, own, whole = titles
-    return Table((what, own, f"{level} interval", whole, f"{level} interval"), rows)
+    indices: xr.Dataset, names: Sequence[str], what: str, level: str, digits: int
+) -> Listing:
+    measures, header = lookup.measures(indices), [what]
+    for measure in measures:
+        closed = (what, measure) == ("subset", "first_order")
+        header += ["closed" if closed else lookup.title(measure), f"{level} interval"]
+    rows = [
+        (name, *(cell for x in measures for cell in _cells(indices.sel(input=name), x, digits)))
+        for name in lookup.ranked(indices, names)
+    ]
+    return Listing(tuple(header), rows)
 
 
 def _pair_table(
     indices: xr.Dataset, pairs: Sequence[tuple[str, str]], level: str, digits: int
-) -> Table:
+) -> Listing:
     rows: list[tuple[str, ...]] = [
         (f"{u} with {v}", *_cells(indices.sel(input=u, other=v), "second_order", digits))
         for u, v in pairs
     ]
-    return Table(("pair", "second order", f"{level} interval"), rows)
+    return Listing(("pair", "second order", f"{level} interval"), rows)
 
 
 def _noise_remarks(indices: xr.Dataset, pairs: Sequence[tuple[str, str]]) -> list[str]:
     second = [float(indices.second_order.sel(input=u, other=v)) for u, v in pairs]
-    shown = np.concatenate([indices.first_order.values, indices.total_order.values, second])
+    shown = np.concatenate([*(indices[name].values for name in ORDERS if name in indices), second])
     outside = {"below 0": shown < -_ROUNDING, "above 1": shown > 1 + _ROUNDING}
     sides = " or ".join(side for side, where in outside.items() if where.any())
     if not sides:
@@ -188,7 +183,7 @@ def _noise_remarks(indices: xr.Dataset, pairs: Sequence[tuple[str, str]]) -> lis
     return [f"An estimate {sides} is sampling noise: a true index lies between 0 and 1."]
 
 
-def _output_remarks(result: "Result", output: str) -> list[str]:
+def _output_remarks(result: Parts, output: str) -> list[str]:
     indices = lookup.generalized_of(result, output)
     remarks = []
     if output in result.per_coordinate:
@@ -208,7 +203,7 @@ def _output_remarks(result: "Result", output: str) -> list[str]:
     return remarks
 
 
-def _aligned(table: Table) -> str:
+def _aligned(table: Listing) -> str:
     lines = [[printable(cell) for cell in row] for row in [table.header, *table.rows]]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 

@@ -7,8 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from sobol_dask import analysis, plotting
+from sobol_dask.engine.options import Options
 from sobol_dask.errors import SobolDaskWarning
+from sobol_dask.methods import api
+from sobol_dask.report import failures
 from sobol_dask.result import Result
 from sobol_dask.store import Snapshot, datasets, runs
 from sobol_dask.store.snapshot import UNIT
@@ -19,26 +21,23 @@ Outputs = xr.Dataset | xr.DataArray | None
 
 def analyze(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -> Result:
     outputs = datasets.outputs(snapshot) if outputs is None else outputs
-    if options.get("estimator") != "surrogate":
-        return analysis.analyze(outputs, **options)
-    return analysis.analyze_with_design(outputs, snapshot.design, snapshot.base(UNIT), **options)
+    return api.analyze_with(outputs, (snapshot.design, snapshot.base(UNIT)), Options.of(options))
 
 
 def convergence(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -> xr.Dataset:
     outputs = datasets.outputs(snapshot) if outputs is None else outputs
-    unit = snapshot.base(UNIT) if options.get("estimator") == "surrogate" else None
-    return analysis.convergence(outputs, design=snapshot.design, unit=unit, **options)
+    return api.convergence(outputs, (snapshot.design, snapshot.base(UNIT)), **options)
 
 
 def plot_failures(snapshot: Snapshot, ax: Any) -> Any:
     status = xr.DataArray(
         runs.status_with_pilots(snapshot)[: len(snapshot.arms)], dims=("arm", "sample")
     )
-    return plotting.plot_failures(datasets.samples(snapshot), status, ax=ax)
+    return failures.plot_failures(datasets.samples(snapshot), status, ax=ax)
 
 
 def report(snapshot: Snapshot, path: str | os.PathLike[str], options: dict[str, Any]) -> None:
-    from sobol_dask.plotting.report import check_target, write_report
+    from sobol_dask.report.page import check_target, write_report
 
     check_target(path)
     outputs = datasets.outputs(snapshot)

@@ -167,7 +167,7 @@ class Study:
         The study never grows beyond `max_runs` in all. The result's ``attrs["stopped"]`` is
         ``"precision"`` or ``"budget"``. Other keywords go to `run` and `analyze`.
         """
-        return precision.run_until(self, model, half_width, max_runs, options)
+        return precision.run_until(self._location, self._live, model, half_width, max_runs, options)
 
     def plan(self, model: Model | None = None, **options: Any) -> planning.Plan:
         """Show the inputs' ranges and count the runs; with a model, also estimate the cost.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from dask.utils import format_bytes
 
 from sobol_dask.design import Design
+from sobol_dask.design.sampling import Sampler
 from sobol_dask.store import Snapshot
 from sobol_dask.study import tables
 
@@ -42,7 +43,7 @@ class Plan:
             facts.append(
                 ("store", f"{format_bytes(self.store_bytes)} in {self.store_files:,} files")
             )
-        if self._design.sampler == "sobol" and self.n & (self.n - 1):
+        if Sampler.named(self._design.sampler).balanced and self.n & (self.n - 1):
             facts.append(("note", "Sobol' points are most accurate when n is a power of two"))
         return facts
 

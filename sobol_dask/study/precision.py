@@ -1,38 +1,45 @@
 """Extend a study until its intervals are narrow enough, or its budget is spent."""
 
-from __future__ import annotations
-
 import numbers
 import warnings
+from collections.abc import Mapping
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from sobol_dask.analysis.options import Options
+from sobol_dask.design import Input
 from sobol_dask.design.definition import whole_number
+from sobol_dask.engine.options import Options
 from sobol_dask.errors import DefinitionError, SobolDaskWarning
-from sobol_dask.evaluation.driver import workers_for
+from sobol_dask.evaluation.driver import evaluate, workers_for
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.evaluation.stopping import stopping_cleanly
-
-if TYPE_CHECKING:
-    from sobol_dask.models.parcel import Model
-    from sobol_dask.result import Result
-    from sobol_dask.study.facade import Study
+from sobol_dask.models.parcel import Model
+from sobol_dask.result import Result
+from sobol_dask.store import Location, Snapshot
+from sobol_dask.study import tables
+from sobol_dask.study.analysing import analyze
+from sobol_dask.study.defining import extend
 
 # With fewer samples an interval is narrow by luck too often to stop on.
 _LEAST_N = 64
 
 
 def run_until(
-    study: Study, model: Model, half_width: float, max_runs: int, options: dict[str, Any]
+    location: Location,
+    live: Mapping[str, Input],
+    model: Model,
+    half_width: float,
+    max_runs: int,
+    options: dict[str, Any],
 ) -> Result:
     if not (isinstance(half_width, numbers.Real) and half_width > 0):
         raise DefinitionError(f"half_width must be a positive number, not {half_width!r}.")
-    arms = len(study.arms)
+    study = Snapshot.open(location)
+    arms = len(study.design.arms)
     most = whole_number("max_runs", max_runs, least=1) // arms
-    if study.n > most and study.status().pending:
+    if study.n > most and tables.status(study).pending:
         raise DefinitionError(
             f"The study starts with {study.n * arms:,} runs, over max_runs = {max_runs:,}. Start "
             "from a smaller n, or raise the budget."
@@ -40,16 +47,17 @@ def run_until(
     running, analysing = split_options(options)
     with workers_for(RunOptions(**running), model) as client:
         while True:
-            study.run(model, **running | {"client": client})
+            evaluate(location, model, RunOptions(**running | {"client": client}))
+            study = Snapshot.open(location)
             running["retry_failed"] = False
-            with stopping_cleanly(study.store):
+            with stopping_cleanly(location.url):
                 with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):
-                    widest = _widest(study.analyze(**analysing | {"per_coordinate": False}))
+                    widest = _widest(analyze(study, None, analysing | {"per_coordinate": False}))
                 precise = widest <= half_width and study.n >= _LEAST_N
                 if precise or (n := _next_size(study.n, most)) == study.n:
                     break
-                study.extend(n)
-    result = study.analyze(**analysing)
+                extend(location, live, n, None, None)
+    result = analyze(study, None, analysing)
     attrs = {**result.attrs, "stopped": "precision" if precise else "budget", "half_width": widest}
     if not precise:
         note = (

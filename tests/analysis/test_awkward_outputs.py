@@ -170,3 +170,17 @@ def test_a_scalar_output_has_the_same_intervals_both_ways():
     np.testing.assert_array_equal(
         result.per_coordinate["y"].total_order_low, result.generalized.total_order_low[0]
     )
+
+
+@pytest.mark.parametrize("estimator", ["auto", "janon"])
+@pytest.mark.parametrize("scale", [1e-300, 1e-200, 1e-100, 1e100, 1e200])
+def test_an_output_in_extreme_units_keeps_its_indices(scale, estimator):
+    line = outputs_of(lambda a, b: np.stack([a + 2 * b, 0 * a], -1), uniforms("a", "b"), 256)
+    usual, extreme = (sd.analyze(line * s, estimator=estimator) for s in (1, scale))
+    np.testing.assert_allclose(extreme.generalized.total_order, [[0.2, 0.8]], atol=0.01)
+    for name in ("first_order", "total_order_high"):
+        np.testing.assert_allclose(extreme.generalized[name], usual.generalized[name])
+        np.testing.assert_allclose(*(r.per_coordinate["y"][name] for r in (usual, extreme)))
+    np.testing.assert_allclose(extreme.per_coordinate["y"]["mean"], [1.5 * scale, 0], rtol=0.01)
+    coefficients = sd.project(line * scale, "pca", m=1)
+    assert sd.analyze(coefficients).generalized.total_order[0, 1] == pytest.approx(0.8, abs=0.01)

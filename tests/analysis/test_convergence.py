@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 import sobol_dask as sd
-from sobol_dask.analysis import convergence
 from sobol_dask.design import FAILED, PENDING
+from sobol_dask.methods.api import convergence
 from tests.reference import REFERENCES
 from tests.support import outputs_of
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.stats import ortho_group
 
 import sobol_dask as sd
-from sobol_dask.analysis import reduction, tiles
-from sobol_dask.estimators import sums
+from sobol_dask.engine import tiles
+from sobol_dask.methods.pick_freeze import reduction, sums
 from tests.support import outputs_of, uniforms
 
 N = 256
@@ -59,7 +59,7 @@ def assert_same(found, expected, *, tolerance=1e-9, per_coordinate=True, ignorin
 )
 def test_chunks_and_the_order_of_dimensions(estimator, chunks, order, tile_values, pilot_values):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reduction, "PILOT_VALUES", pilot_values)
+        patch.setattr(reduction, "CENTRE_VALUES", pilot_values)
         expected = sd.analyze(outputs(), estimator=estimator)
         patch.setattr(tiles, "TILE_VALUES", tile_values)
         found = sd.analyze(outputs().transpose(*order).chunk(chunks), estimator=estimator)

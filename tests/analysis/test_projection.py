@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import sobol_dask as sd
-from sobol_dask.analysis.projection import pca
+from sobol_dask.bases import pca
 from sobol_dask.design.arms import FAILED, PENDING
 from tests.reference import REFERENCES, TIME
 from tests.support import outputs_of, uniforms

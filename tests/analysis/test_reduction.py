@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import sobol_dask as sd
-from sobol_dask.analysis import reduction, tiles
+from sobol_dask.engine import tiles
+from sobol_dask.methods.pick_freeze import reduction
 from tests.support import outputs_of, uniforms
 
 
@@ -60,8 +61,8 @@ def test_a_small_output_is_read_once_and_not_before_it_is_analysed(outputs, inte
 
 
 @pytest.mark.parametrize("interval", ["asymptotic", "bootstrap"])
-def test_of_a_large_output_only_the_pilot_is_read_twice(outputs, interval, monkeypatch):
-    monkeypatch.setattr(reduction, "PILOT_VALUES", 100)
+def test_of_a_large_output_only_the_first_tiles_is_read_twice(outputs, interval, monkeypatch):
+    monkeypatch.setattr(reduction, "CENTRE_VALUES", 100)
     lazy, reads = counted(outputs.y)
     sd.analyze(lazy, interval=interval)
     assert len(reads) == 32
@@ -105,13 +106,13 @@ def test_per_coordinate_indices_go_to_zarr_from_uneven_chunks(outputs, tmp_path)
 
 
 def test_workers_give_the_same_result_and_keep_nothing(outputs, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(reduction, "PILOT_VALUES", 10_000)
+    monkeypatch.setattr(reduction, "CENTRE_VALUES", 10_000)
     expected, lazy = sd.analyze(outputs), outputs.chunk(sample=100, dim_0=2)
     held = set(client.futures)
     for destination in (True, tmp_path / "indices.zarr"):
         assert_same(sd.analyze(lazy, client=client, per_coordinate=destination), expected)
     names = client.run_on_scheduler(lambda dask_scheduler: set(dask_scheduler.task_prefixes))
-    assert {"pilot", "sum", "combine", "per-coordinate", "write-indices"} <= names
+    assert {"mean", "sum", "combine", "per-coordinate", "write-indices"} <= names
     found = sd.analyze(lazy, client=client, weights="unit_variance")
     assert_same(found, sd.analyze(outputs, weights="unit_variance"))
     assert set(client.futures) <= held

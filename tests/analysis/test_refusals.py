@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 
 import sobol_dask as sd
-from sobol_dask.analysis import convergence, limits
 from sobol_dask.design.arms import coordinates
+from sobol_dask.engine import tiles
+from sobol_dask.methods.api import convergence
 
 
 def unreadable(inputs=2, n=256, k=3, pairs=False, chunks=-1):
@@ -92,6 +93,6 @@ def test_sizes_beyond_the_limits(size, options, message):
 
 
 def test_too_many_tiles(monkeypatch):
-    monkeypatch.setattr(limits, "MOST_TILES", 2)
+    monkeypatch.setattr(tiles, "MOST_TILES", 2)
     with pytest.raises(sd.AnalysisError, match="3 tiles"):
         sd.analyze(unreadable(chunks=(-1, -1, 1)))

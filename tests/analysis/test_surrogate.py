@@ -8,10 +8,11 @@ import xarray as xr
 from scipy import stats
 
 import sobol_dask as sd
-from sobol_dask.analysis import analyze_with_design, convergence
-from sobol_dask.analysis.surrogate import driver
 from sobol_dask.design import Design
 from sobol_dask.design.arms import FAILED
+from sobol_dask.engine.options import Options
+from sobol_dask.methods.api import analyze_with, convergence
+from sobol_dask.methods.surrogate import driver
 from tests import reference
 from tests.reference import REFERENCES
 from tests.support import outputs_of, uniforms
@@ -31,7 +32,7 @@ class Study:
     def analyze(self, outputs=None, **options):
         outputs = self.outputs if outputs is None else outputs
         options = {"estimator": "surrogate", **options}
-        return analyze_with_design(outputs, self.design, self.unit, **options)
+        return analyze_with(outputs, (self.design, self.unit), Options(**options))
 
 
 def columns(*values):
@@ -235,7 +236,7 @@ def test_chunks_batches_and_the_order_of_arms_change_nothing(weights, monkeypatc
     study = Study(field, X3, 100)
     whole = study.analyze(weights=weights)
     monkeypatch.setattr(driver, "BATCH_COEFFICIENTS", 1)
-    monkeypatch.setattr("sobol_dask.analysis.tiles.TILE_VALUES", 1)
+    monkeypatch.setattr("sobol_dask.engine.tiles.TILE_VALUES", 1)
     cut = study.outputs.isel(arm=[1, 2, 3, 0, 4]).chunk(sample=37, dim_0=4, dim_1=3)
     parts = study.analyze(cut, weights=weights, per_coordinate=tmp_path / "indices.zarr")
     xr.testing.assert_allclose(parts.generalized, whole.generalized, atol=1e-7)
@@ -294,7 +295,7 @@ def test_tiny_studies_warn_and_still_answer(n):
 
 
 def test_convergence_shrinks_the_interval(three):
-    table = convergence(three.outputs, design=three.design, unit=three.unit, estimator="surrogate")
+    table = convergence(three.outputs, (three.design, three.unit), estimator="surrogate")
     widths = (table.first_order_high - table.first_order_low).max(["output", "input"])
     assert widths.sel(n=128) < widths.sel(n=16) / 100
 

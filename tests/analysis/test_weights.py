@@ -186,3 +186,12 @@ def test_a_joint_index_with_scales_is_that_of_the_outputs_side_by_side(two_units
     expected = generalized(xr.concat(parts, "time").rename("joint"), **options)
     assert_same(result.generalized.sel(output=["joint"]), expected)
     assert result.attrs["joint"] == "kelvin divided by 2, pascal divided by 30000"
+
+
+def test_trapezoid_weights_read_dates_as_text_and_refuse_other_text():
+    outputs = outputs_of(lambda a, b: np.stack([a, a, b, b], -1), uniforms("a", "b"), 512)
+    days = ["2024-01-01", "2024-01-02", "2024-01-03", "2024-04-10"]
+    result = sd.analyze(outputs.assign_coords(dim_0=days), weights="trapezoid")
+    np.testing.assert_allclose(result.generalized.total_order, [[0.015, 0.985]], atol=0.003)
+    with pytest.raises(sd.AnalysisError, match="numbers or dates"):
+        sd.analyze(outputs.assign_coords(dim_0=list("wxyz")), weights="trapezoid")

@@ -5,7 +5,7 @@ import pytest
 from distributed import Client
 
 import sobol_dask as sd
-from tests.plotting.browser import chromium
+from tests.report.browser import chromium
 from tests.support import uniforms, wait_until
 
 # Bokeh draws on a canvas, so the names are read from the data behind the page's progress bars.

@@ -85,7 +85,9 @@ def test_a_result_written_region_by_region(tmp_path):
     target = ZarrTarget.begin(tmp_path / "r.zarr", ["heat"])
     target.write("heat", xr.zeros_like(indices.chunk(y=8)))
     for rows in (slice(8, 12), slice(0, 8)):
-        target.write_region("heat", indices.isel(y=rows), {"y": rows})
+        target.write_region(
+            "heat", {k: v.values for k, v in indices.isel(y=rows).items()}, (rows, slice(None))
+        )
     with pytest.raises(sd.StoreError, match="never finished"):
         sd.Result.load(tmp_path / "r.zarr")
     target.finish(result.generalized, result.attrs, result.covariance)

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from sobol_dask.bases.projected import Projected
 from sobol_dask.cli.studyfile.functions import load_function
 from sobol_dask.cli.studyfile.mistakes import Mistake, under
 from sobol_dask.cli.studyfile.schema import ModelTable, StudyTable
 from sobol_dask.design import Design
 from sobol_dask.evaluation.driver import check_model
 from sobol_dask.models.command import Command
-from sobol_dask.models.projected import Projected
 
 
 def build_model(table: StudyTable, design: Design, folder: Path) -> tuple[Any, dict[str, Any]]:

@@ -20,6 +20,7 @@ from sobol_dask.cli.studyfile.fields import (
 )
 from sobol_dask.cli.studyfile.mistakes import as_toml
 from sobol_dask.cli.studyfile.syntax import CREDENTIAL
+from sobol_dask.registry import INTERVALS, METHODS, ON_FAILED, SAMPLERS
 
 MAX_GRID = 10**8
 BATCH_KINDS = ("slurm", "pbs", "lsf", "sge")
@@ -169,12 +170,12 @@ def _scales(value: object) -> object:
 class AnalysisTable(Table, title="under [analysis]"):
     """Options of `Study.analyze`."""
 
-    estimator: Annotated[Literal["auto", "janon", "saltelli", "surrogate"], Word] | None = None
+    estimator: Annotated[Literal[*METHODS], Word] | None = None  # type: ignore[valid-type]
     confidence: Annotated[float, Field(gt=0, lt=1)] | None = None
-    interval: Annotated[Literal["asymptotic", "bootstrap"], Word] | None = None
+    interval: Annotated[Literal[*INTERVALS], Word] | None = None  # type: ignore[valid-type]
     weights: Text | None = None
     joint: Annotated[Any, BeforeValidator(_scales)] = None
-    on_failed: Annotated[Literal["raise", "drop"], Word] | None = None
+    on_failed: Annotated[Literal[*ON_FAILED], Word] | None = None  # type: ignore[valid-type]
 
 
 class PrecisionTable(Table, title="under [precision]"):
@@ -262,7 +263,7 @@ class StudyTable(Table, title="at the top of the file, above every [heading]"):
 
     n: Annotated[Whole, Field(ge=2)]
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] | None = None
-    sampler: Annotated[Literal["sobol", "random"], Word] = "sobol"
+    sampler: Annotated[Literal[*SAMPLERS], Word] = "sobol"  # type: ignore[valid-type]
     store: Text | None = None
     inputs: Any
     groups: dict[str, list[str]] | None = None

@@ -6,17 +6,16 @@ import xarray as xr
 
 from sobol_dask.cli.studyfile.mistakes import as_toml, keyword
 from sobol_dask.errors import DefinitionError
-
-_NAMED = ("uniform", "trapezoid", "unit_variance")
+from sobol_dask.registry import WEIGHTS
 
 
 def read_weights(given: str, folder: Path) -> str | xr.DataArray:
-    if keyword(given) in _NAMED:
+    if keyword(given) in WEIGHTS:
         return keyword(given)
     file = folder / given
     if not file.is_file():
         raise DefinitionError(
-            f"weights must be {', '.join(_NAMED)} or a NetCDF file, and {as_toml(given)} is none."
+            f"weights must be {', '.join(WEIGHTS)} or a NetCDF file, and {as_toml(given)} is none."
         )
     try:
         return xr.load_dataarray(file)

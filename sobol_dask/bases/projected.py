@@ -1,0 +1,229 @@
+"""A model that returns its output's coefficients, so that the output itself is never stored."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sobol_dask.arrays import Floats
+from sobol_dask.bases import orthonormal
+from sobol_dask.engine.quadrature import trapezoid
+from sobol_dask.errors import DefinitionError
+from sobol_dask.models import grids
+from sobol_dask.models.attempt import RunFailure
+from sobol_dask.models.outputs import Field, as_batch, as_fields
+from sobol_dask.models.schema import Coordinate, Schema, given_coordinates
+
+BASIS_DIM = "basis"
+SKETCH_DIM = "residual_sketch"
+SKETCH_SUFFIX = "_residual"
+#: The variance left out is then estimated with a relative error of √(2/128) = 12.5% at worst.
+SKETCH_SIZE = 128
+
+
+class Projected:
+    """Wrap a model so that a study stores coefficients only, projected on the workers.
+
+    Each output along `dim` becomes m coefficients along ``basis``, as `project` would give. Beside
+    it, ``<output>_residual`` holds a sketch of 128 numbers of what the basis misses. From that an
+    analysis reports the share of variance kept, and warns when it is low.
+
+    Parameters
+    ----------
+    model : callable
+        Any model, vectorized or not, or a `Command`.
+    basis : {"fourier", "cosine", "legendre"} or array
+        Or functions of your own, as rows (m, points). For principal components, take them from
+        a small study with ``project(outputs, "pca", return_basis=True)``.
+    coords : mapping
+        As in `Study.run`, which then needs none: the grid to project on, and any others.
+    dim : str, optional
+        The dimension to project, if `coords` has several.
+    m : int, optional
+        The number of terms; by default, all the functions given.
+    weights : {"trapezoid", "uniform"} or array
+        The quadrature weights of the grid.
+    interpolate : bool
+        Map each run's own grid onto `coords` first.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sobol_dask as sd
+    >>> t = np.linspace(0, 1, 100_001)
+    >>> line = sd.Projected(lambda a, b: a + b * t, "legendre", m=3, coords={"time": t})
+    >>> line(a=1.0, b=2.0)["y"].values.round(3)
+    array([2.   , 0.577, 0.   ])
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        basis: Any,
+        *,
+        coords: Mapping[str, Any],
+        dim: str | None = None,
+        m: int | None = None,
+        weights: Any = "trapezoid",
+        interpolate: bool = False,
+    ) -> None:
+        if not callable(model):
+            raise DefinitionError(f"The model must be callable, but is a {type(model).__name__}.")
+        self.model, self._interpolate = model, interpolate
+        self._coords = given_coordinates(coords)
+        self._dim = _only_dim(self._coords, dim)
+        grid = self._coords[self._dim].values
+        self._weights = _quadrature(weights, self._dim, grid)
+        self._basis = basis if isinstance(basis, str) else _along(basis, self._dim, grid, "basis")
+        if m is None and not isinstance(basis, str):
+            m = len(np.atleast_2d(self._basis))
+        if not isinstance(m, Integral) or isinstance(m, bool):
+            raise DefinitionError(
+                f"m={m!r} is not a number of terms, which must be known before the first run. "
+                "Let sd.project choose it on a small study that stores its outputs whole."
+            )
+        self._m: int = int(m)
+        self._functions  # noqa: B018  A mistake shows here, and not as a study of failed runs.
+
+    @property
+    def cores(self) -> int:
+        return getattr(self.model, "cores", 1)
+
+    def fingerprint(self) -> dict[str, object]:
+        grid = self._coords[self._dim].values
+        projection = [self._basis, self._m, self._dim, grid, self._weights, self._interpolate]
+        return {"the projected model": self.model, "the projection": projection}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The functions are m times the size of the grid, and a worker can build them itself.
+        return {key: value for key, value in vars(self).items() if key != "_functions"}
+
+    def __call__(self, /, **inputs: Any) -> dict[str, Field]:
+        output = self.model(**inputs)
+        if not all(isinstance(value, np.ndarray) and value.ndim for value in inputs.values()):
+            return self._one_run(as_fields(output))
+        size = len(next(iter(inputs.values())))
+        batch = as_batch(output, size)
+        runs = [self._one_run({k: v.row(row) for k, v in batch.items()}) for row in range(size)]
+        return {name: _stacked([run[name] for run in runs]) for name in runs[0]}
+
+    @cached_property
+    def _functions(self) -> Floats:
+        points = orthonormal.as_points(self._coords[self._dim].values)
+        return orthonormal.build(self._basis, points, self._weights, self._m)
+
+    def _one_run(self, fields: Mapping[str, Field]) -> dict[str, Field]:
+        # A run that is not finite passes through as NaN, so that it fails without its batch.
+        finite = {name: np.isfinite(item.values).all() for name, item in fields.items()}
+        fields = {
+            name: item if finite[name] else replace(item, values=np.zeros_like(item.values))
+            for name, item in fields.items()
+        }
+        schema = Schema.agreed([fields], self._coords, self._interpolate)
+        stored: dict[str, Field] = {}
+        for name, values in schema.conform(fields, self._interpolate).items():
+            item = _labelled(schema, name, values if finite[name] else values * np.nan)
+            parts = self._split(name, item) if self._dim in schema.outputs[name].dims else {}
+            if taken := (parts.keys() - {name}) & fields.keys():
+                raise RunFailure(f"the name {taken.pop()!r} is reserved", "Rename that output.")
+            stored |= parts or {name: item}
+        return stored
+
+    def _split(self, name: str, item: Field) -> dict[str, Field]:
+        dims = list(item.dims or ())
+        axis = dims.index(self._dim)
+        dims[axis] = BASIS_DIM
+        y, root = np.moveaxis(item.values, axis, -1), np.sqrt(self._weights)
+        coefficients = (y * self._weights) @ self._functions.T
+        residual = (y - coefficients @ self._functions) * root
+        # Left as they are, coefficients that vanish would get indices made from rounding noise.
+        coefficients[np.abs(coefficients) <= orthonormal.rounding(y * root, y.dtype)] = 0
+        coords = {k: v for k, v in item.coords.items() if self._dim not in item.dims_of(k)}
+        kind = self._basis if isinstance(self._basis, str) else "own"
+        attrs = {key: value for key, value in item.attrs.items() if key != "units"}
+        projected = replace(
+            item,
+            values=np.moveaxis(coefficients, -1, axis),
+            dims=tuple(dims),
+            coords={**coords, BASIS_DIM: np.arange(self._m)},
+            attrs={**attrs, "projection": kind, "terms": self._m},
+        )
+        return {name: projected, name + SKETCH_SUFFIX: Field(_sketch(residual), (SKETCH_DIM,))}
+
+
+def _sketch(residual: Floats) -> Floats:
+    """A count sketch: a fixed linear map that keeps squared norms on average, and so variances."""
+    buckets, signs = _hashes(residual.size)
+    return np.bincount(buckets, signs * residual.ravel(), SKETCH_SIZE).astype(np.float64)
+
+
+@lru_cache(maxsize=8)
+def _hashes(size: int) -> tuple[NDArray[np.intp], NDArray[np.int8]]:
+    # NumPy keeps a bit generator's raw stream the same for ever, unlike a Generator's methods.
+    raw = np.random.PCG64(0).random_raw(size)
+    buckets = np.arange(size) if size <= SKETCH_SIZE else raw % SKETCH_SIZE
+    return buckets.astype(np.intp), 1 - 2 * (raw >> 63).astype(np.int8)
+
+
+def _labelled(schema: Schema, name: str, values: NDArray[Any]) -> Field:
+    output = schema.outputs[name]
+    own = {k: c for k, c in schema.coords.items() if set(c.dims) <= set(output.dims)}
+    return Field(
+        values,
+        output.dims,
+        {key: coordinate.values for key, coordinate in own.items()},
+        output.attrs,
+        {key: coordinate.attrs for key, coordinate in own.items()},
+        {key: coordinate.dims for key, coordinate in own.items()},
+    )
+
+
+def _stacked(runs: list[Field]) -> Field:
+    values = np.stack([run.values for run in runs])
+    return replace(runs[0], values=values, dims=("sample", *(runs[0].dims or ())))
+
+
+def _only_dim(coords: Mapping[str, Coordinate], dim: str | None) -> str:
+    if dim is None and len(coords) == 1:
+        return next(iter(coords))
+    if dim not in coords:
+        raise DefinitionError(
+            f"dim={dim!r} does not pick one of the grids in coords, which are {list(coords)}. "
+            "Give the grid to project on, as in coords={'time': t}, dim='time'."
+        )
+    return str(dim)
+
+
+def _quadrature(weights: Any, dim: str, grid: NDArray[Any]) -> Floats:
+    if weights is None or isinstance(weights, str):
+        if weights not in (None, "uniform", "trapezoid"):
+            raise DefinitionError(f"weights={weights!r} is not 'trapezoid', 'uniform' or an array.")
+        points = orthonormal.as_points(grid)
+        if weights != "trapezoid" or grid.size == 1 or grid.dtype.kind not in "iufmM":
+            return np.ones(grid.size)
+        steps = np.diff(points)
+        if not ((steps >= 0).all() or (steps <= 0).all()):
+            raise DefinitionError(f"The points of {dim!r} are not in order. Sort them.")
+        return trapezoid(points)
+    values = _along(weights, dim, grid, "weights")
+    if values.ndim != 1 or not np.isfinite(values).all() or (values < 0).any():
+        raise DefinitionError(
+            f"The weights must be one finite number, 0 or more, for each {dim!r}."
+        )
+    return values
+
+
+def _along(values: Any, dim: str, grid: NDArray[Any], what: str) -> Floats:
+    """Numbers whose last axis is the grid. Labelled ones must carry this very grid."""
+    if dim in getattr(values, "dims", ()) and hasattr(values, "transpose"):
+        values = values.transpose(..., dim)
+        if dim in values.coords and not grids.same_grid(values[dim].values, grid):
+            raise DefinitionError(
+                f"The {what} has {grids.describe(values[dim].values)} along {dim!r}, but coords "
+                f"has {grids.describe(grid)}. Build both on one grid."
+            )
+    return orthonormal.as_rows(values, grid.shape, what)

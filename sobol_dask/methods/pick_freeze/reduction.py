@@ -1,0 +1,271 @@
+"""The analysis proper: a guess for the centre, then one read of every tile.
+
+Each strip's tiles are summed and combined in a tree. A finished strip gives its per-coordinate
+indices, and its part of each sample's generalized terms, which a second tree adds up.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+from numpy.typing import DTypeLike, NDArray
+
+from sobol_dask.arrays import Floats, add
+from sobol_dask.design.pairing import Pairing
+from sobol_dask.design.sampling import Sampler
+from sobol_dask.engine import tiles
+from sobol_dask.engine.metric import Metric
+from sobol_dask.engine.outputs import WeightedOutput
+from sobol_dask.engine.preparation import Prepared
+from sobol_dask.engine.scheduling import task, tree
+from sobol_dask.engine.writing import Writer
+from sobol_dask.methods import assembly, inference, intervals
+from sobol_dask.methods.linearized import Linearized
+from sobol_dask.methods.measures import Measures
+from sobol_dask.methods.pick_freeze import (
+    arms,
+    coordinates,
+    formulas,
+    generalized,
+    sums,
+    unit_variance,
+)
+from sobol_dask.methods.pick_freeze.formulas import Estimator
+from sobol_dask.result import Result
+
+CENTRE_VALUES = 2**24
+FEWEST_CENTRE_SAMPLES = 64
+SUMS_VALUES = 2**23
+# Rounding noise at constant coordinates is left in the generalized terms below this share.
+_NEGLIGIBLE_NOISE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """What some strips give to the generalized indices.
+
+    `signal` and `noise` are the weighted variances of their varying and constant coordinates.
+    `noisy` has, by strip, the coordinates that make that noise.
+    """
+
+    terms: Floats
+    signal: float
+    noise: float
+    noisy: dict[int, NDArray[np.bool_]]
+
+    def __sizeof__(self) -> int:
+        return self.terms.nbytes
+
+
+@dataclass(frozen=True, eq=False)
+class Summation:
+    """The strips of one output, each with a task for its guess and one for its sums."""
+
+    output: WeightedOutput
+    strips: list[tiles.Strip]
+    guesses: list[Delayed]
+    sums: list[Delayed]
+
+
+def reduce(prepared: Prepared) -> Result:
+    """Estimate every index of every output."""
+    runs, pairing = prepared.runs, Pairing.of(prepared.runs.arms)
+    estimator = formulas.estimator(prepared.options.estimator, pairing, runs.sampler.independent)
+    measures = arms.measures_of(prepared, pairing)
+    how = inference.interval_method(prepared, intervals.method_name(runs.sampler, runs.samples))
+    attrs = assembly.describe(prepared, estimator.method, how)
+    how = intervals.coordinate_method_name(runs.sampler)
+    writer = assembly.writer_for(prepared, measures, attrs | {"interval_method": how})
+    planned = plans(prepared, estimator)
+    summaries, strips = prepared.scheduler.compute(
+        [
+            [summary(estimator, plan) for plan in planned],
+            [_per_coordinate(prepared, estimator, measures, plan, writer) for plan in planned],
+        ]
+    )
+    check(prepared, summaries)
+    found = [linearize(prepared, estimator, *both) for both in zip(planned, summaries, strict=True)]
+    estimates, notes = inference.infer(prepared, measures, found, runs.sampler)
+    notes = arms.failure_notes(prepared, pairing) + notes
+    return assembly.assemble(
+        prepared, measures, estimates, attrs, notes=notes, writer=writer, strips=strips
+    )
+
+
+def check(prepared: Prepared, summaries: list[Summary]) -> None:
+    prepared.check_range(
+        one.signal if np.isfinite(one.terms).all() else np.nan for one in summaries
+    )
+
+
+def centre_samples(output: WeightedOutput) -> int:
+    """How many first samples give the centre: all, unless that would be a long read.
+
+    The number depends on the output's shape alone, so that results do not depend on chunks. It is
+    a power of 2, at which a Sobol' sequence is balanced, and it grows with n.
+    """
+    depth, n = output.array.shape[:2]
+    wanted = max(CENTRE_VALUES // (depth * output.size), n // 16, FEWEST_CENTRE_SAMPLES)
+    return n if wanted >= n else 2 ** int(math.log2(wanted))
+
+
+def plans(prepared: Prepared, estimator: Estimator, widest: int = tiles.WIDEST) -> list[Summation]:
+    """Cut each output into strips, and set up their sums. The guess of a large one is read now."""
+    outputs, options, scheduler = prepared.outputs, prepared.options, prepared.scheduler
+    rows = estimator.pairing.arms + estimator.terms + len(estimator.products)
+    widest = min(widest, max(256, SUMS_VALUES // rows))
+    regular = options.target is not None
+    strips = [tiles.strips(output, widest=widest, regular=regular) for output in outputs]
+    guesses = [
+        [_centre(strip, centre_samples(output)) for strip in own]
+        for output, own in zip(outputs, strips, strict=True)
+    ]
+    if sum(output.array.size for output in outputs if output.lazy) > CENTRE_VALUES:
+        # A tile must never wait for its centre or its weights, or tiles would pile up in memory.
+        guesses, weights = scheduler.persist([guesses, [[c.metric for c in own] for own in strips]])
+        strips = [
+            [replace(strip, metric=ready) for strip, ready in zip(*both, strict=True)]
+            for both in zip(strips, weights, strict=True)
+        ]
+    planned = []
+    for output, own, centres in zip(outputs, strips, guesses, strict=True):
+        detailed = options.per_coordinate is not False or output.weights.unit_variance
+        summed = strip_sums(estimator, own, centres, detailed)
+        if output.weights.unit_variance:
+            centres, summed = scheduler.persist([centres, summed])
+        planned.append(Summation(output, own, centres, summed))
+    return planned
+
+
+def _centre(strip: tiles.Strip, n: int) -> Delayed:
+    parts = [
+        task("mean", _share_of_mean, tile, count=n - samples.start, n=n)
+        for tile, samples in zip(strip.tiles, strip.samples, strict=True)
+        if samples.start < n
+    ]
+    return tree("centre", add, parts)
+
+
+@np.errstate(all="ignore")
+def _share_of_mean(tile: NDArray[Any], count: int, n: int) -> Floats:
+    return tiles.flat(tile[:, :count]).sum(axis=1, dtype=np.float64) / n
+
+
+def strip_sums(
+    estimator: Estimator, strips: list[tiles.Strip], guesses: list[Delayed], detailed: bool
+) -> list[Delayed]:
+    """The `Sums` of each strip; `detailed` ones serve for per-coordinate indices."""
+    constants = {"estimator": estimator, "per_coordinate": detailed}
+    return [
+        tree(
+            "combine",
+            sums.combine,
+            strip.map("sum", sums.chunk, guess, strip.metric, **constants),
+        )
+        for strip, guess in zip(strips, guesses, strict=True)
+    ]
+
+
+def summary(estimator: Estimator, plan: Summation) -> Delayed:
+    """The `Summary` of a whole output."""
+    constants = {"estimator": estimator, "dtype": plan.output.array.dtype}
+    parts = [
+        task("summarize", _summarize, summed, guess, strip.metric, at=at, **constants)
+        for at, (strip, guess, summed) in enumerate(
+            zip(plan.strips, plan.guesses, plan.sums, strict=True)
+        )
+    ]
+    return tree("add-strips", _add_summaries, parts)
+
+
+@np.errstate(all="ignore")
+def _summarize(
+    summed: sums.Sums,
+    guess: Floats,
+    metric: Metric,
+    estimator: Estimator,
+    dtype: DTypeLike,
+    at: int,
+) -> Summary:
+    spread = coordinates.spread(estimator, summed, guess, dtype)
+    diagonal = metric.diagonal
+    variance = np.where(diagonal > 0, diagonal * spread.variance, 0.0)
+    noisy = spread.constant & (variance > 0)
+    return Summary(
+        sums.sample_terms(estimator, summed, guess, metric),
+        signal=float(variance[~noisy].sum()),
+        noise=float(variance[noisy].sum()),
+        noisy={at: noisy} if noisy.any() else {},
+    )
+
+
+def _add_summaries(*parts: Summary) -> Summary:
+    return Summary(
+        add(*(part.terms for part in parts)),
+        sum(part.signal for part in parts),
+        sum(part.noise for part in parts),
+        {at: noisy for part in parts for at, noisy in part.noisy.items()},
+    )
+
+
+def _per_coordinate(
+    prepared: Prepared, estimator: Estimator, measures: Measures, plan: Summation, writer: Writer
+) -> list[Delayed]:
+    if prepared.options.per_coordinate is False:
+        return []
+    constants = {
+        "estimator": estimator,
+        "measures": measures,
+        "dtype": plan.output.array.dtype,
+        "sampler": prepared.runs.sampler,
+        "confidence": prepared.options.confidence,
+    }
+    arrays = [
+        task("per-coordinate", _finalize_strip, summed, guess, **constants)
+        for guess, summed in zip(plan.guesses, plan.sums, strict=True)
+    ]
+    return list(map(writer.open(plan.output, plan.strips), plan.strips, arrays))
+
+
+def _finalize_strip(
+    summed: sums.Sums,
+    guess: Floats,
+    estimator: Estimator,
+    measures: Measures,
+    dtype: DTypeLike,
+    sampler: Sampler,
+    confidence: float,
+) -> dict[str, NDArray[Any]]:
+    spread = coordinates.spread(estimator, summed, guess, dtype)
+    values, mean_squares = coordinates.finalize(coordinates.moments(estimator, summed, spread))
+    variances = intervals.coordinate_variance(mean_squares, sampler, summed.n)
+    half_widths = intervals.half_width(variances, confidence)
+    return measures.at_coordinates(values, half_widths, half_widths, spread)
+
+
+def linearize(
+    prepared: Prepared, estimator: Estimator, plan: Summation, found: Summary
+) -> Linearized:
+    """Finish an output's generalized indices. Two rare cases read it again."""
+    # A matrix of weights can cancel all that varies, and leave only its own rounding.
+    if not found.signal or found.terms[0].mean() < 1e-24 * found.signal:
+        return Linearized.undefined(estimator.pairing.indices, prepared.runs.n)
+    if plan.output.weights.unit_variance:
+        strips = list(zip(plan.strips, plan.guesses, plan.sums, strict=True))
+        return unit_variance.linearize(prepared, estimator, plan.output, strips)
+    if found.noise > _NEGLIGIBLE_NOISE * found.signal:
+        found = prepared.scheduler.compute(summary(estimator, _muted(estimator, plan, found)))
+    result = generalized.finalize(estimator, found.terms)
+    if prepared.options.interval == "bootstrap":
+        return replace(result, replicates=generalized.replicates(estimator, found.terms))
+    return result
+
+
+def _muted(estimator: Estimator, plan: Summation, found: Summary) -> Summation:
+    """The same plan, with no weight on coordinates that hold only rounding noise."""
+    strips = list(plan.strips)
+    for at, noisy in found.noisy.items():
+        strips[at] = replace(strips[at], metric=strips[at].metric.scaled(~noisy))
+    return replace(plan, strips=strips, sums=strip_sums(estimator, strips, plan.guesses, False))

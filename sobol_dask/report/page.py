@@ -1,0 +1,217 @@
+"""One self-contained HTML page about a study, for a colleague."""
+
+import base64
+import io
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import pandas as pd
+import xarray as xr
+
+from sobol_dask.design.arms import FAILED, PENDING
+from sobol_dask.errors import StoreError
+from sobol_dask.models.attempt import kinds_of
+from sobol_dask.report import choose, findings
+from sobol_dask.report.convergence import plot_convergence
+from sobol_dask.report.failures import plot_failures
+from sobol_dask.report.view import View, labelled, view_of
+from sobol_dask.result import Result, lookup, summary
+from sobol_dask.result.places import explained, is_url, replacing, resolved
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_DRAWN = 12  # outputs that get figures
+MOST_FAILURES = 20
+_GENERATOR = '<meta name="generator" content="sobol-dask">'
+_DPI = 150
+_CAPTIONS = {
+    "bars": "Each input's share of the variance: alone (first order), and with all its "
+    "interactions (total). The whiskers are the intervals.",
+    "variance": "The output's variance, divided among the inputs. Where the stack is low, the "
+    "output hardly varies.",
+    "curves": "The total index at each coordinate. Read it with the variance below: a large share "
+    "of almost nothing is almost nothing.",
+    "maps": "The total index in each cell. Read it with the last map, of the variance: a large "
+    "share of almost nothing is almost nothing.",
+    "spectrum": "The share of the variance in each term of the basis.",
+    "interactions": "The share of the variance that each pair explains only together.",
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str
+    width: int
+    caption: str
+
+
+def check_target(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that holds anything but an earlier report."""
+    if is_url(resolved(path)):
+        raise StoreError("A report is written to a file on this machine, not to a URL.")
+    file = Path(resolved(path))
+    with explained("write", str(file)):
+        taken = file.exists() and not _is_report(file)
+    if taken:
+        raise StoreError(
+            f"{file} already holds something other than a report, and was left as it is. Choose "
+            "another name."
+        )
+
+
+def write_report(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    title: str,
+    provenance: Mapping[str, Any],
+    inputs: pd.DataFrame,
+    failures: pd.DataFrame,
+    samples: xr.Dataset,
+    status: xr.DataArray,
+    convergence: xr.Dataset | None = None,
+) -> None:
+    """Write the findings, the figures, the failures and the provenance to one file."""
+    check_target(path)
+    arms = [arm for arm in lookup.labels(status, "arm") if arm.startswith("AB:")]
+    every_input = len(arms) <= result.generalized.sizes["input"]
+    outputs = [
+        {
+            "name": summary.describe_output(result, output),
+            "findings": findings.findings(result, output, every_input=every_input),
+            "section": summary.section(result, output),
+            "pictures": list(_pictures(result, output, convergence)) if place < MOST_DRAWN else [],
+        }
+        for place, output in enumerate(lookup.labels(result.generalized, "output"))
+    ]
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template("page.html.jinja").render(
+        title=title,
+        level=summary.level_of(result),
+        small=f"{findings.SMALL:.0%}",
+        basis=summary.basis(result),
+        cautions=_cautions(result, status),
+        outputs=outputs,
+        most_drawn=MOST_DRAWN,
+        failures=_failures(failures, samples, status),
+        inputs=_table(inputs.rename_axis("input").reset_index()),
+        provenance=list(_flattened(provenance)),
+    )
+    with replacing(path) as draft:
+        Path(draft).write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _is_report(file: Path) -> bool:
+    """An empty file counts, as that is what a temporary name comes with."""
+    if not file.is_file():
+        return False
+    with file.open(encoding="utf-8", errors="replace") as page:
+        start = page.read(500)
+    return not start or _GENERATOR in start
+
+
+def _cautions(result: Result, status: xr.DataArray) -> list[str]:
+    cautions = summary.notes(result)
+    if pending := int((status == PENDING).sum()):
+        cautions.append(
+            f"The study is unfinished: {pending:,} of {status.size:,} runs are to come."
+        )
+    if failed := int((status == FAILED).sum()):
+        cautions.append(
+            f"{failed:,} of {status.size:,} runs failed. The findings describe only the samples in "
+            "which no run failed, and are biased if failure depends on the inputs."
+        )
+    return cautions
+
+
+def _pictures(result: Result, output: str, convergence: xr.Dataset | None) -> Iterator[Picture]:
+    whole = view_of(result, output)
+    if lookup.is_constant(whole.generalized):
+        return
+    for kind, caption in _CAPTIONS.items():
+        view = _widest_plane(result, output, whole) if kind == "maps" else whole
+        if choose.obstacle(kind, view) is None:
+            yield _picture(partial(choose.FIGURES[kind], view), caption)
+    if convergence is not None and output in lookup.labels(convergence, "output"):
+        yield _picture(
+            lambda figure: plot_convergence(convergence, output=output, ax=figure),
+            "The total indices from the first n samples. Level lines inside narrowing bands mean "
+            "that more runs would change little.",
+        )
+
+
+def _widest_plane(result: Result, output: str, view: View) -> View:
+    """For a field of three dimensions or more, the slice in which it varies most."""
+    if len(view.dims) <= 2:
+        return view
+    variance = labelled(view.field)["variance"]
+    cut = sorted(view.dims, key=lambda dim: variance.sizes[dim])[:-2]
+    totals = variance.sum([dim for dim in view.dims if dim not in cut]).compute(scheduler="threads")
+    peak = totals.isel(totals.argmax(cut))
+    return view_of(result, output, at={dim: peak[dim].values[()] for dim in cut})
+
+
+def _picture(draw: "Callable[[Figure], object]", caption: str) -> Picture:
+    from matplotlib.figure import Figure
+
+    figure = Figure()
+    draw(figure)
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return Picture(source, round(96 * figure.get_figwidth()), caption)
+
+
+def _failures(
+    failures: pd.DataFrame, samples: xr.Dataset, status: xr.DataArray
+) -> dict[str, Any] | None:
+    if failures.empty:
+        return None
+    kinds = pd.Series(kinds_of(failures["reason"].tolist()), name="reason")
+    reasons = kinds.value_counts().rename("runs").reset_index()
+    examples = failures.drop(columns=["arm", "sample", "detail"], errors="ignore")
+    return {
+        "count": len(failures),
+        "reason_count": len(reasons),
+        "reasons": _table(reasons.head(MOST_FAILURES)),
+        "examples": _table(examples.head(MOST_FAILURES).reset_index(allow_duplicates=True)),
+        "picture": _picture(
+            lambda figure: plot_failures(samples, status, ax=figure),
+            "The share of runs that failed, across each input's range. Uneven bars suggest that "
+            "failure depends on that input.",
+        ),
+    }
+
+
+def _table(frame: pd.DataFrame) -> summary.Listing:
+    rows = [tuple(map(_shown, row)) for row in frame.itertuples(index=False, name=None)]
+    return summary.Listing(tuple(map(str, frame.columns)), rows)
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:.6g}"
+    return "" if value is None else str(value)
+
+
+def _flattened(value: Any, label: str = "") -> Iterator[tuple[str, str]]:
+    """Nested data as rows of a label and a value."""
+    if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
+        value = dict(enumerate(value, start=1))
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _flattened(item, f"{label} › {key}" if label else str(key))
+    elif words := ", ".join(map(_shown, value)) if isinstance(value, list) else _shown(value):
+        yield label, words

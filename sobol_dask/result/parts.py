@@ -1,0 +1,15 @@
+"""The data of a result, which is all that the modules beside it need."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Parts:
+    generalized: xr.Dataset
+    per_coordinate: Mapping[str, xr.Dataset]
+    attrs: dict[str, Any]
+    covariance: xr.DataArray | None = None
