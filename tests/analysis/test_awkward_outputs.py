@@ -117,17 +117,16 @@ def test_true_or_false_is_an_output():
 
 
 @each_estimator
-@pytest.mark.parametrize("scale", [1e-100, 1e100])
-def test_an_interval_that_cannot_be_computed_is_missing_not_narrow(estimator, scale):
-    result = sd.analyze(scale * of(linear, linear), estimator=estimator)
+def test_an_interval_that_cannot_be_computed_is_missing_not_narrow(estimator):
+    result = sd.analyze(of(linear, linear) * [1e-100, 1], estimator=estimator)
     assert_indices(result.per_coordinate["y"].isel(dim_0=0), [0.2, 0.8])
-    assert result.per_coordinate["y"].first_order_low.isnull().all()
+    assert result.per_coordinate["y"].first_order_low.isel(dim_0=0).isnull().all()
     assert (result.generalized.first_order_low < result.generalized.first_order - 1e-3).all()
 
 
 def test_outputs_too_large_to_square_are_refused():
     with pytest.raises(sd.AnalysisError, match="too large"):
-        sd.analyze(1e200 * of(linear))
+        sd.analyze(1e30 * of(linear), weights=[1e300])
 
 
 @each_estimator
