@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 from scipy.stats import qmc
 
-from sobol_dask.design.sampling import SAMPLERS, unit_points
+from sobol_dask.design.sampling import unit_points
+from sobol_dask.registry import SAMPLERS
 
 
 def columns(seed, p, n, sampler="sobol"):
