@@ -16,6 +16,7 @@ from sobol_dask.errors import DefinitionError
 from sobol_dask.models import grids
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.outputs import Field, as_batch, as_fields
+from sobol_dask.models.protocol import Wrapper
 from sobol_dask.models.schema import Coordinate, Schema, given_coordinates
 
 BASIS_DIM = "basis"
@@ -25,7 +26,7 @@ SKETCH_SUFFIX = "_residual"
 SKETCH_SIZE = 128
 
 
-class Projected:
+class Projected(Wrapper):
     """Wrap a model so that a study stores coefficients only, projected on the workers.
 
     Each output along `dim` becomes m coefficients along ``basis``, as `project` would give. Beside
@@ -73,7 +74,8 @@ class Projected:
     ) -> None:
         if not callable(model):
             raise DefinitionError(f"The model must be callable, but is a {type(model).__name__}.")
-        self.model, self._interpolate = model, interpolate
+        super().__init__(model)
+        self._interpolate = interpolate
         self._coords = given_coordinates(coords)
         self._dim = _only_dim(self._coords, dim)
         grid = self._coords[self._dim].values
@@ -89,14 +91,10 @@ class Projected:
         self._m: int = int(m)
         self._functions  # noqa: B018  A mistake shows here, and not as a study of failed runs.
 
-    @property
-    def cores(self) -> int:
-        return getattr(self.model, "cores", 1)
-
     def fingerprint(self) -> dict[str, object]:
         grid = self._coords[self._dim].values
         projection = [self._basis, self._m, self._dim, grid, self._weights, self._interpolate]
-        return {"the projected model": self.model, "the projection": projection}
+        return {"the projection": projection}
 
     def __getstate__(self) -> dict[str, Any]:
         # The functions are m times the size of the grid, and a worker can build them itself.

@@ -57,6 +57,7 @@ def status_text(study: Study) -> str:
     ]
     if status.driver:
         lines.append(f"Being run by {status.driver}")
+    lines += [with_glossary(f"Note: {finding}") for finding in status.findings]
     if status.failed:
         failures = study.failures()
         failures["reason"] = kinds_of(failures.reason.tolist())
@@ -82,9 +83,8 @@ def status_json(study: Study) -> str:
     status = study.status()
     counts = {key: getattr(status, key) for key in ("total", "done", "failed", "pending")}
     about = {"store": study.store, "n": study.n, "arms": list(study.arms)}
-    return json.dumps(
-        about | counts | {"reasons": dict(status.reasons), "driver": status.driver}, indent=2
-    )
+    details = {"reasons": dict(status.reasons), "driver": status.driver}
+    return json.dumps(about | counts | details | {"findings": status.findings}, indent=2)
 
 
 def write_failures(study: Study, path: Path) -> None:

@@ -34,6 +34,8 @@ _KEYWORDS = {
             "interpolate",
             "stop_early",
             "workdir",
+            "isolate",
+            "repeats",
         )
     },
     **{

@@ -18,6 +18,7 @@ from sobol_dask.clusters.batch import batch_client
 from sobol_dask.clusters.existing import Tls, existing_client
 from sobol_dask.clusters.queues import JobRequest
 from sobol_dask.errors import DefinitionError
+from sobol_dask.models.protocol import cores_of
 
 _ALTERNATIVES = (("scheduler", "scheduler_file"), ("interface", "host"))
 _KINDS_OF_FLAG = {
@@ -80,9 +81,9 @@ def _check_complete(table: ClusterTable, timeout: float | None) -> None:
             )
 
 
-def cores_of(model: object, run_options: dict[str, Any]) -> int:
+def cores_for(model: object, run_options: dict[str, Any]) -> int:
     """The cores of one run: the file's word, or else the model's own."""
-    return int(run_options.get("cores") or getattr(model, "cores", 1))
+    return int(run_options.get("cores") or cores_of(model))
 
 
 @contextmanager

@@ -14,6 +14,8 @@ from sobol_dask.cli import options
 from sobol_dask.cli.messages import tell
 from sobol_dask.errors import SobolDaskError
 
+_REPLAY_OPTIONS = ("vectorized", "interpolate", "isolate", "files")
+
 
 @click.command()
 @options.study_file
@@ -55,13 +57,13 @@ def run(
     run_options |= run_flags
     precision = study_file.table.precision
 
-    study = study_file.create_study()
+    study = study_file.study_for(model, run_options)
     status = study.status()
     tell(f"{study.store}: {status.total:,} runs, {status.pending:,} of them still to make.")
     # A study with no success to show tries its failed runs again unasked.
     retrying = status.failed and (run_options["retry_failed"] or not status.done)
     busy = precision or status.pending or retrying
-    workers = placement.connect(where, study_file, placement.cores_of(model, run_options))
+    workers = placement.connect(where, study_file, placement.cores_for(model, run_options))
     with workers if busy else nullcontext() as client:
         if precision:
             goal = precision.given() | run_options
@@ -96,8 +98,8 @@ def plan(file: Path, store: str | None, pilot: bool, cluster: dict[str, Any]) ->
     where = placement.choose_cluster(study_file, {"dashboard": False} | cluster)
     where = where.model_copy(update={"jobs": cluster.get("jobs", 1)})  # A pilot needs no more.
     model, run_options = study_file.load_model()
-    study = study_file.create_study()
-    with placement.connect(where, study_file, placement.cores_of(model, run_options)) as client:
+    study = study_file.study_for(model, run_options)
+    with placement.connect(where, study_file, placement.cores_for(model, run_options)) as client:
         click.echo(str(study.plan(model, client=client, **run_options)))
 
 
@@ -114,7 +116,7 @@ def replay(file: Path, store: str | None, run_id: str) -> None:
     study_file = StudyFile.read(file, store=store)
     model, run_options = study_file.load_model()
     study = study_file.open_study()
-    flags = {key: run_options.get(key, False) for key in ("vectorized", "interpolate")}
+    flags = {key: run_options[key] for key in _REPLAY_OPTIONS if key in run_options}
     try:
         output = study.replay(model, run_id, **flags)
     except SobolDaskError:

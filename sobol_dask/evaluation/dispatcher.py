@@ -21,7 +21,7 @@ from distributed.comm import get_address_host
 
 from sobol_dask.errors import ClusterError, SobolDaskError
 from sobol_dask.evaluation import tasks
-from sobol_dask.evaluation.station import Station, Ticket
+from sobol_dask.evaluation.plugin import ModelPlugin, PluginKey
 
 _REFRESH_SECONDS = 0.5
 _STOP_SECONDS = 10.0
@@ -49,9 +49,9 @@ class Dispatcher:
     know nothing of a run's cores.
     """
 
-    def __init__(self, client: Client, station: Station, model_name: str) -> None:
-        self._client, self._station = client, station
-        self._ticket = Ticket.of(station.location, station.token)
+    def __init__(self, client: Client, plugin: ModelPlugin, model_name: str) -> None:
+        self._client, self._plugin = client, plugin
+        self._plugin_key = PluginKey.of(plugin.location, plugin.token)
         self._label = re.sub(r"\W", "", model_name)[:40]
         self._serial = itertools.count()
         self._flying: set[_Flight] = set()
@@ -66,7 +66,7 @@ class Dispatcher:
 
     def __enter__(self) -> Dispatcher:
         try:
-            self._client.register_plugin(self._station, name=self._ticket.name)
+            self._client.register_plugin(self._plugin, name=self._plugin_key.name)
         except OSError:  # A worker died just now. The scheduler has the plugin for the next.
             self._require_client()
         except BaseException as error:
@@ -85,7 +85,7 @@ class Dispatcher:
         with contextlib.suppress(Exception):
             self._require_client()
             with contextlib.suppress(OSError):
-                self._client.unregister_worker_plugin(self._ticket.name)
+                self._client.unregister_worker_plugin(self._plugin_key.name)
             deadline = time.monotonic() + _STOP_SECONDS
             while self._flying and time.monotonic() < deadline:
                 self._refresh(check=False)
@@ -106,8 +106,10 @@ class Dispatcher:
     def submit(self, task: tasks.Task) -> None:
         worker = self._free.pop()
         kind = "pilot" if isinstance(task, tasks.PilotTask) else "run"
-        key = f"{kind} {self._label}-{self._ticket.token}", next(self._serial)
-        future = self._client.submit(tasks.perform, task, self._ticket, key=key, workers=[worker])
+        key = f"{kind} {self._label}-{self._plugin_key.token}", next(self._serial)
+        future = self._client.submit(
+            tasks.perform, task, self._plugin_key, key=key, workers=[worker]
+        )
         self._flying.add(flight := _Flight(task, worker, future))
         # Gathering in the background, the driver never blocks on a result that died with a worker.
         loop: Any = self._client.loop
@@ -164,7 +166,7 @@ class Dispatcher:
         for flight in self._flying:
             if flight.worker not in threads:
                 self._landed.put((flight, Lost.ONCE))
-        slots = slots_of(threads, self._station.settings.cores)
+        slots = slots_of(threads, self._plugin.settings.cores)
         taken = Counter(flight.worker for flight in self._flying)
         self.slots, self._free = len(slots), []
         for worker in slots * self._depth:
@@ -181,7 +183,7 @@ class Dispatcher:
     def _check_workers(self) -> None:
         """Workers that join later make the same checks in their first task."""
         self._checked = True
-        answers = self._client.run(tasks.check, self._ticket, on_error="return")
+        answers = self._client.run(tasks.check, self._plugin_key, on_error="return")
         for answer in answers.values():
             if isinstance(answer, SobolDaskError):
                 raise answer

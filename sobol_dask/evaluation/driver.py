@@ -1,9 +1,8 @@
 """Run whatever a study still lacks: claim the store, check the model, find workers."""
 
 import contextlib
-import inspect
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,18 +12,23 @@ from distributed import Client, default_client
 from numpy.typing import NDArray
 
 from sobol_dask.clusters import local_client
-from sobol_dask.design import DONE, FAILED, PENDING, Design
-from sobol_dask.errors import ClusterError, DefinitionError, ModelError
-from sobol_dask.evaluation.campaign import Campaign
-from sobol_dask.evaluation.dispatcher import Dispatcher
+from sobol_dask.design import DONE, FAILED, PENDING
+from sobol_dask.design.definition import whole_number
+from sobol_dask.errors import ClusterError, DefinitionError
+from sobol_dask.evaluation.dispatcher import Dispatcher, slots_of
+from sobol_dask.evaluation.findings import Findings
+from sobol_dask.evaluation.identity import record_model, require_same_model
 from sobol_dask.evaluation.options import RunOptions
-from sobol_dask.evaluation.pilot import discard_unstorable
+from sobol_dask.evaluation.plugin import ModelPlugin
 from sobol_dask.evaluation.progress import showing
-from sobol_dask.evaluation.station import Station
 from sobol_dask.evaluation.stopping import stopping_cleanly
-from sobol_dask.models.fingerprint import changed_parts, name_of
-from sobol_dask.models.parcel import Model, Parcel
-from sobol_dask.models.schema import Coordinate, given_coordinates
+from sobol_dask.evaluation.task_queue import TaskQueue
+from sobol_dask.models import editions
+from sobol_dask.models.isolated import isolated
+from sobol_dask.models.pickling import PickledModel
+from sobol_dask.models.protocol import Model, check_model, name_of
+from sobol_dask.models.runner import RunSettings
+from sobol_dask.models.schema import given_coordinates
 from sobol_dask.store import Claim, Location, Snapshot, pilots, runs, structure
 
 _VISIBLE_SECONDS = 70.0  # NFS remembers for up to a minute that a file was not there.
@@ -34,9 +38,8 @@ def evaluate(
     location: Location, model: Model, options: RunOptions, *, pilot_only: bool = False
 ) -> NDArray[np.int8]:
     """Make the pending runs, and return the status of all."""
-    check_model(model, Snapshot.open(location).design)
-    settings, given = options.settings(model, location), given_coordinates(options.coords)
-    options, parcel = replace(options, cores=settings.cores), Parcel.pack(model)
+    model, options, settings = _checked(Snapshot.open(location), model, options)
+    given, pickled = given_coordinates(options.coords), PickledModel.of(model)
     with stopping_cleanly(location.url), Claim(location) as claim:
         snapshot = Snapshot.open(location)
         structure.tidy(snapshot)
@@ -44,7 +47,7 @@ def evaluate(
             snapshot.schema.check_given(given)
         else:
             pilots.prepare(location)
-        snapshot = _admit_model(snapshot, name_of(model), parcel, options, given)
+        snapshot = record_model(snapshot, model, pickled, options, given)
         status = runs.status_with_pilots(snapshot)
         # With no success to show, the failures may have been the machine's, and nothing is lost.
         if options.retry_failed or not (status == DONE).any():
@@ -53,14 +56,37 @@ def evaluate(
         finished = (pilot_only and snapshot.layout) or not (status == PENDING).any()
         if finished and not pilots.waiting(location):
             return status
-        campaign = Campaign(snapshot, status, options, given, pilot_only=pilot_only)
-        station = Station(location, claim.token, parcel, settings)
+        findings = Findings(snapshot)
+        queue = TaskQueue(snapshot, status, options, given, findings, pilot_only=pilot_only)
+        settings = replace(settings, edition=editions.edition_of(snapshot.history, has_runs=True))
+        plugin = ModelPlugin(location, claim.token, pickled, settings)
         with ExitStack() as stack:
             stack.callback(_remove_if_empty, Path(settings.workdir))
             client = stack.enter_context(workers_for(options, model))
-            tick = stack.enter_context(showing(campaign.tally, options.progress and not pilot_only))
-            campaign.run(stack.enter_context(Dispatcher(client, station, name_of(model))), tick)
-        return _confirmed(campaign.snapshot, status)
+            tick = stack.enter_context(showing(queue.tally, options.progress and not pilot_only))
+            queue.run(stack.enter_context(Dispatcher(client, plugin, name_of(model))), tick)
+        status = _confirmed(queue.snapshot, status)
+        findings.warn_of_the_rest()
+        return status
+
+
+def check_resumable(location: Location, model: Model, options: RunOptions) -> None:
+    """Raise what `evaluate` would raise before its first run, and change nothing."""
+    snapshot, given = Snapshot.open(location), given_coordinates(options.coords)
+    model, options, _ = _checked(snapshot, model, options)
+    if snapshot.layout:
+        snapshot.schema.check_given(given)
+    require_same_model(snapshot, model, PickledModel.of(model), options, given)
+
+
+def _checked(
+    snapshot: Snapshot, model: Model, options: RunOptions
+) -> tuple[Model, RunOptions, RunSettings]:
+    check_model(model, [item.name for item in snapshot.design.inputs])
+    settings = options.settings(model, snapshot.location)
+    repeats = whole_number("repeats", options.repeats, least=0)
+    model = isolated(model, options.isolate, options.files)
+    return model, replace(options, cores=settings.cores, repeats=repeats), settings
 
 
 @contextmanager
@@ -82,52 +108,9 @@ def workers_for(options: RunOptions, model: Model) -> Iterator[Client]:
         )
 
 
-def check_model(model: Model, design: Design) -> None:
-    """Catch a model that cannot take the inputs before any run is spent on finding out."""
-    names = [item.name for item in design.inputs]
-    if not callable(model):
-        raise ModelError(f"The model must be a function or an sd.Command, not {model!r}.")
-    if type(model).__module__.startswith("sobol_dask.") and hasattr(model, "check"):
-        model.check(names)
-    try:
-        signature = inspect.signature(model, follow_wrapped=False)
-    except (TypeError, ValueError):  # Compiled functions may not tell.
-        return
-    try:
-        signature.bind(**dict.fromkeys(names))
-    except TypeError as error:
-        raise ModelError(
-            f"The model {name_of(model)}{signature} cannot be called with the inputs {names} as "
-            f"keyword arguments: {error}. A model that takes **inputs accepts any name."
-        ) from None
-
-
-def _admit_model(
-    snapshot: Snapshot,
-    name: str,
-    parcel: Parcel,
-    options: RunOptions,
-    given: Mapping[str, Coordinate],
-) -> Snapshot:
-    """Record the model, unless its runs would be mixed with those of another by accident."""
-    models = snapshot.history["models"]
-    changed = changed_parts(models[-1]["fingerprint"], parcel.fingerprint) if models else None
-    if changed == []:
-        return snapshot
-    if changed and snapshot.layout is None:
-        discard_unstorable(snapshot.location, given, options.interpolate)
-    if changed and not (runs.status_with_pilots(snapshot) == DONE).any():
-        models = []
-    elif changed and not options.allow_model_change:
-        raise ModelError(
-            f"The model has changed since the runs in {snapshot.location.url} were made, in "
-            f"{', '.join(changed[:6])}. Mixing the runs of two models gives wrong indices. Use a "
-            "new store; or, if the change leaves the stored outputs as they are, run with "
-            "allow_model_change=True."
-        )
-    entry = {"name": name, "since": structure.now(), "fingerprint": parcel.fingerprint}
-    history = snapshot.history | {"models": [*models, entry]}
-    return structure.commit(replace(snapshot, history=history))
+def capacity(client: Client, cores: int) -> int:
+    """Count the runs of so many cores that the present workers can make at once."""
+    return len(slots_of(client.nthreads(), cores))
 
 
 def _confirmed(snapshot: Snapshot, reported: NDArray[np.int8]) -> NDArray[np.int8]:

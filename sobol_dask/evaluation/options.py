@@ -12,6 +12,8 @@ from dask.utils import parse_bytes
 
 from sobol_dask.design.definition import whole_number
 from sobol_dask.errors import DefinitionError
+from sobol_dask.models.command_files import Sources
+from sobol_dask.models.protocol import cores_of
 from sobol_dask.models.runner import RunSettings
 from sobol_dask.store import Location
 
@@ -33,6 +35,9 @@ class RunOptions:
     allow_model_change: bool = False
     stop_early: bool = True
     workdir: str | PathLike[str] | None = None
+    isolate: bool = False
+    files: Sources = ()
+    repeats: int = 2
 
     def settings(self, model: object, location: Location) -> RunSettings:
         timeout = self.timeout
@@ -49,7 +54,7 @@ class RunOptions:
         )
 
     def cores_for(self, model: object) -> int:
-        cores = getattr(model, "cores", 1) if self.cores is None else self.cores
+        cores = cores_of(model) if self.cores is None else self.cores
         return whole_number("cores", cores, least=1)
 
     def _memory(self) -> int | None:

@@ -87,16 +87,16 @@ def rows_for(seconds: float, *, runs: int, slots: int, vectorized: bool) -> floa
     return min(max(seconds * runs / (32 * slots), 0.5), 4.0) / seconds
 
 
-def discard_unstorable(
+def unstorable(
     location: Location, given: Mapping[str, Coordinate], interpolate: bool
-) -> None:
-    """Forget pilot runs whose output was refused, now that the model has been changed."""
+) -> Iterator[pilots.Run]:
+    """Yield the pilot runs whose output is refused."""
     for run in pilots.waiting(location):
         try:
             if fields := _fields(location, run):
                 Schema.agreed([fields], given, interpolate)
         except ModelError:
-            pilots.discard(location, run)
+            yield run
 
 
 def _fields(location: Location, run: pilots.Run) -> Mapping[str, Field] | None:

@@ -1,6 +1,7 @@
 """What runs on the workers. Each task looks at the store first, so a second go costs nothing."""
 
 import asyncio
+import socket
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,8 @@ from distributed import get_worker
 from numpy.typing import NDArray
 
 from sobol_dask.design import PENDING, run_id
-from sobol_dask.evaluation.station import Station, Ticket
+from sobol_dask.evaluation.plugin import ModelPlugin, PluginKey
+from sobol_dask.evaluation.repeats import RepeatTask
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.runner import Outcomes
 from sobol_dask.store import Block, pilots, runs
@@ -26,15 +28,15 @@ WORKER_DIED = RunFailure(
 )
 
 
-async def check(ticket: Ticket, dask_worker: Any) -> None:
+async def check(plugin_key: PluginKey, dask_worker: Any) -> None:
     """Make sure that this worker sees the driver's store and can load the model."""
-    station = Station.at(dask_worker, ticket)
+    plugin = ModelPlugin.at(dask_worker, plugin_key)
 
     def load() -> None:
-        with station.runner() as runner:
+        with plugin.runner() as runner:
             runner.load()
 
-    await asyncio.gather(asyncio.to_thread(station.snapshot), asyncio.to_thread(load))
+    await asyncio.gather(asyncio.to_thread(plugin.snapshot), asyncio.to_thread(load))
 
 
 @dataclass(frozen=True)
@@ -50,19 +52,18 @@ class PilotTask:
 
     run: pilots.Run
 
-    def __call__(self, ticket: Ticket) -> PilotNote | None:
-        station = Station.at(get_worker(), ticket)
-        snapshot, (arm, sample) = station.snapshot(), self.run
-        if (pilot := pilots.load(station.location, self.run)) is None:
+    def __call__(self, plugin: ModelPlugin) -> PilotNote | None:
+        snapshot, (arm, sample) = plugin.snapshot(), self.run
+        if (pilot := pilots.load(plugin.location, self.run)) is None:
             arguments = snapshot.design.values(snapshot.base(CODES, slice(sample, sample + 1)), arm)
-            with station.runner() as runner:
+            with plugin.runner() as runner:
                 warm = runner.warm
                 outcomes = runner.run([run_id(arm, sample)], arguments, None)
             if np.isnan(seconds := float(outcomes.seconds[0])):
                 return None
             pilot = pilots.PilotRun(outcomes.failures.get(0) or outcomes.fields, seconds, warm)
-            station.require_claim()
-            pilots.save(station.location, self.run, pilot)
+            plugin.require_claim()
+            pilots.save(plugin.location, self.run, pilot)
         return PilotNote(pilot.status, pilot.seconds, pilot.warm)
 
 
@@ -75,12 +76,11 @@ class BlockTask:
     most: int | None = None  # Make no more runs than this.
     blame: bool = False  # Record the next run as one that kills its worker.
 
-    def __call__(self, ticket: Ticket) -> NDArray[np.int8]:
-        station = Station.at(get_worker(), ticket)
-        snapshot, block = station.snapshot(), self.block
+    def __call__(self, plugin: ModelPlugin) -> NDArray[np.int8]:
+        snapshot, block = plugin.snapshot(), self.block
         if self.waiting:
-            station.require_claim()
-            runs.absorb(snapshot, block, self.waiting, station.settings.interpolate)
+            plugin.require_claim()
+            runs.absorb(snapshot, block, self.waiting, plugin.settings.interpolate)
         status = runs.status_of(snapshot, block)
         rows = np.flatnonzero(status == PENDING)[: self.most]
         if not len(rows):
@@ -90,7 +90,7 @@ class BlockTask:
             outcomes.fail(0, WORKER_DIED)
         else:
             samples = snapshot.samples_of(block)
-            with station.runner() as runner:
+            with plugin.runner() as runner:
                 outcomes = runner.run(
                     [run_id(block.arm, sample) for sample in (rows + samples.start).tolist()],
                     snapshot.design.values(snapshot.base(CODES, samples)[:, rows], block.arm),
@@ -98,12 +98,20 @@ class BlockTask:
                     usual_seconds=snapshot.fixed_layout.seconds,
                     deadline=time.monotonic() + SLICE_SECONDS,
                 )
-        station.require_claim()
+        plugin.require_claim()
         return runs.save(snapshot, block, rows, outcomes)
 
 
-Task = PilotTask | BlockTask
+Task = PilotTask | BlockTask | RepeatTask
 
 
-def perform(task: Task, ticket: Ticket) -> Any:
-    return task(ticket)
+@dataclass(frozen=True)
+class Reply:
+    result: Any
+    host: str
+    written: list[str]
+
+
+def perform(task: Task, plugin_key: PluginKey) -> Reply:
+    plugin = ModelPlugin.at(get_worker(), plugin_key)
+    return Reply(task(plugin), socket.gethostname(), plugin.written())

@@ -27,7 +27,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class SharedArrays:
     """Views of the shared memory. What is written here survives a crash of the model."""
 
     started: NDArray[np.float64]  # time.monotonic(); NaN until the run starts
@@ -43,12 +43,17 @@ class Remainder:
     doubts: set[str]
 
 
+@dataclass(frozen=True)
+class BatchEnd:
+    written: list[str]  # Files that the model has overwritten, and that were not reported before.
+
+
 class SharedMemory:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self._map: mmap.mmap | None = None
 
-    def sheet(self, batch: Batch) -> Sheet:
+    def arrays(self, batch: Batch) -> SharedArrays:
         outputs = batch.schema.outputs if batch.schema else {}
         outputs = {name: output for name, output in outputs.items() if not output.ragged}
         rows = len(batch.runs)
@@ -63,4 +68,4 @@ class SharedMemory:
             np.ndarray(shape, dtype, self._map, offset)
             for (shape, dtype), offset in zip(parts, offsets, strict=False)
         )
-        return Sheet(started, seconds, dict(zip(outputs, values, strict=True)))
+        return SharedArrays(started, seconds, dict(zip(outputs, values, strict=True)))

@@ -16,8 +16,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from sobol_dask.models import editions
 from sobol_dask.models.attempt import RunFailure, current
-from sobol_dask.models.batch import Batch, Remainder, SharedMemory, Sheet
+from sobol_dask.models.batch import Batch, BatchEnd, Remainder, SharedArrays, SharedMemory
 from sobol_dask.models.outputs import (
     Field,
     as_batch,
@@ -26,7 +27,8 @@ from sobol_dask.models.outputs import (
     doubts_of,
     reading_as,
 )
-from sobol_dask.models.parcel import Model
+from sobol_dask.models.protocol import Model
+from sobol_dask.models.written import WrittenFiles
 
 _IDLE_SECONDS = 600  # A worker whose driver has died would otherwise keep this process for ever.
 
@@ -40,39 +42,49 @@ def serve(socket: int, memory: int, crash_log: int) -> None:
     _let_multiprocessing_send_functions()
     connection, shared = Connection(socket), SharedMemory(memory)
     with contextlib.suppress(EOFError, ConnectionError):
-        parcel = connection.recv()
+        pickled, editions.current = connection.recv()
         try:
-            model = parcel.unpack()
+            model = pickled.load()
         except BaseException as error:
             connection.send(RunFailure.of(error))
             return
+        written = WrittenFiles()
         connection.send(None)
         while connection.poll(_IDLE_SECONDS):
             batch = connection.recv()
-            calls = _Calls(model, batch, shared.sheet(batch), connection.send)
+            calls = _Calls(model, batch, shared.arrays(batch), connection.send, written)
             with reading_as(released=bool(batch.schema and batch.schema.released)):
                 calls.all_at_once() if batch.vectorized else calls.one_by_one()
             for stream in (sys.stdout, sys.stderr):
                 with contextlib.suppress(OSError, ValueError):
                     stream.flush()
-            connection.send(None)
+            connection.send(BatchEnd(written.news()))
 
 
 class _Calls:
     """Make one batch. Failures and a pilot's fields are sent as (row, what); values are shared."""
 
-    def __init__(self, model: Model, batch: Batch, sheet: Sheet, send: Callable[[Any], None]):
-        self._model, self._batch, self._sheet, self._send = model, batch, sheet, send
+    def __init__(
+        self,
+        model: Model,
+        batch: Batch,
+        arrays: SharedArrays,
+        send: Callable[[Any], None],
+        written: WrittenFiles,
+    ):
+        self._written = written
+        self._model, self._batch, self._arrays, self._send = model, batch, arrays, send
         # With a single output, a bare array of the right form needs no labelling.
-        self._only = next(iter(sheet.values.values())) if list(sheet.values) == ["y"] else None
+        self._only = next(iter(arrays.values.values())) if list(arrays.values) == ["y"] else None
         current.folders = batch.folders
 
     def one_by_one(self) -> None:
-        batch, started, seconds = self._batch, self._sheet.started, self._sheet.seconds
+        batch, started, seconds = self._batch, self._arrays.started, self._arrays.seconds
         names = list(batch.arguments)
         rows = zip(*(column.tolist() for column in batch.arguments.values()), strict=True)
         for row, values in enumerate(rows):
             current.run, current.used = batch.runs[row], False
+            self._written.before_run()
             started[row] = start = monotonic()
             try:
                 output = self._model(**dict(zip(names, values, strict=True)))
@@ -83,6 +95,7 @@ class _Calls:
                 self._send((row, RunFailure.of(error)))
             now = monotonic()
             seconds[row] = now - start
+            self._written.after_run()
             if now > batch.deadline:
                 break
 
@@ -90,7 +103,8 @@ class _Calls:
         """Call a vectorized model. A call that fails as a whole is sent as (None, failure)."""
         size = len(self._batch.runs)
         current.run, current.used = self._batch.runs[0], False
-        self._sheet.started[:] = start = monotonic()
+        self._written.before_run()
+        self._arrays.started[:] = start = monotonic()
         try:
             output = self._model(**{k: v.copy() for k, v in self._batch.arguments.items()})
             fields = {} if self._put_bare(slice(None), output) else as_batch(output, size)
@@ -103,7 +117,8 @@ class _Calls:
                 self._put(row, {name: item.row(row) for name, item in fields.items()})
             except RunFailure as failure:
                 self._send((row, RunFailure.of(failure)))
-        self._sheet.seconds[:] = (monotonic() - start) / size
+        self._arrays.seconds[:] = (monotonic() - start) / size
+        self._written.after_run()
 
     def _put_bare(self, rows: int | slice, output: Any) -> bool:
         if self._only is None or type(output) not in (np.ndarray, float, np.float64):
@@ -120,7 +135,7 @@ class _Calls:
             self._send((row, fields))
             return
         values = self._batch.schema.conform(fields, self._batch.interpolate)
-        for name, shared in self._sheet.values.items():
+        for name, shared in self._arrays.values.items():
             shared[row] = values.pop(name)
         if (doubts := doubts_of(fields)) or values:
             self._send((row, Remainder(values, doubts)))

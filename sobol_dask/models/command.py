@@ -23,8 +23,10 @@ from sobol_dask.models.command_files import (
     inner_name,
     read_files,
     read_templates,
+    write_files,
 )
 from sobol_dask.models.command_output import Column, Reader
+from sobol_dask.models.protocol import Described
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
@@ -32,7 +34,7 @@ _SHELL_WORDS = {"<", ">", ">>", "2>", "2>&1", "|", "&&", "||"}
 _TAIL_BYTES = 2000
 
 
-class Command:
+class Command(Described):
     """A model that runs a program, in a fresh folder for each attempt and with no shell.
 
     Wherever ``{{name}}`` stands in `args`, a template or a value of `env`, it is replaced by that
@@ -49,11 +51,11 @@ class Command:
     stdin : str, optional
         The template or file to give the program as standard input.
     output : str, optional
-        The file that the program writes: text columns, ``.npy``, ``.npz`` or NetCDF.
-        By default, its standard output.
+        The file that the program writes: a table of text, a workbook, ``.npy``, ``.npz`` or
+        NetCDF. By default, its standard output.
     coordinate : str, int, or dict from a name to one of those, optional
         The column that labels the rows, by heading or by position from 0. By default a column
-        headed ``time`` or ``t``.
+        headed ``time`` or ``t``, or else one of dates.
     columns : list of str or int, or dict from an output's name to one of those, optional
         The columns or variables to keep. By default all.
     decimal : {".", ","}, optional
@@ -227,13 +229,9 @@ class Command:
         return {**os.environ, **threads, "PATH": self._search_path(), **own}
 
     def _fill(self, folder: Path, values: Mapping[str, object]) -> None:
-        for name in (*self._files, *self._templates, self._output):
+        write_files(self._files, folder)
+        for name in (*self._templates, self._output):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        for name, file in self._files.items():
-            if file:
-                file.write(folder / name)
-            else:
-                (folder / name).mkdir(exist_ok=True)
         for name, template in self._templates.items():
             template.write(folder / name, values)
 

@@ -101,7 +101,7 @@ class File:
         elif not self.path.exists():
             raise RunFailure(f"this worker cannot see {self.path}", "Put it on a shared disk.")
         elif _stamp(self.path) != self.stamp:
-            raise RunFailure(f"{self.path} has changed since the command was defined")
+            raise RunFailure(f"{self.path} has changed since the study's runs began")
         else:
             shutil.copyfile(self.path, path)
         path.chmod(self.mode)
@@ -130,6 +130,12 @@ def read_files(sources: Sources, base: Path) -> dict[str, File | None]:
         files[name] = File(path, _mode(path), path.read_bytes() if size <= room else None, stamp)
         room -= size if size <= room else 0
     return files
+
+
+def write_files(files: Mapping[str, File | None], folder: Path) -> None:
+    for name, file in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        file.write(folder / name) if file else (folder / name).mkdir(exist_ok=True)
 
 
 def inner_name(option: str, name: PathLike) -> str:

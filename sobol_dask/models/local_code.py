@@ -20,3 +20,16 @@ def is_local(module_name: str | None) -> bool:
 def is_local_path(path: str) -> bool:
     installed = "site-packages" in path or "dist-packages" in path
     return not installed and not Path(path).is_relative_to(_STANDARD_LIBRARY)
+
+
+def local_file(module_name: str) -> Path | None:
+    """Find the source of one of the user's modules, without importing it."""
+    if module_name in sys.modules:
+        file = getattr(sys.modules[module_name], "__file__", None)
+        return Path(file) if file and is_local(module_name) and Path(file).is_file() else None
+    if not module_name or module_name.startswith("sobol_dask"):
+        return None
+    stem = module_name.replace(".", "/")
+    folders = [Path(path).absolute() for path in sys.path if is_local_path(str(path))]
+    files = (folder / name for folder in folders for name in (f"{stem}/__init__.py", f"{stem}.py"))
+    return next((file for file in files if file.is_file()), None)

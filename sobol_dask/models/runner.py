@@ -12,15 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sobol_dask.errors import ModelError
+from sobol_dask.models import editions
 from sobol_dask.models.attempt import Folders, RunFailure, with_folder
-from sobol_dask.models.batch import Batch, Remainder, Sheet
+from sobol_dask.models.batch import Batch, BatchEnd, Remainder, SharedArrays
 from sobol_dask.models.outputs import Field
-from sobol_dask.models.parcel import Parcel
+from sobol_dask.models.pickling import PickledModel
 from sobol_dask.models.process import ModelProcess
 from sobol_dask.models.schema import Schema
 
 # When a whole job is being ended, the worker gets its signal within this time of the model.
 _GRACE_SECONDS = 1.0
+_MOST_REMEMBERED = 4096
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class RunSettings:
     memory: int | None = None
     retries: int = 0
     cores: int = 1
+    edition: int = editions.LATEST
 
 
 @dataclass
@@ -62,7 +65,7 @@ class Outcomes:
 class _Report:
     """What became of one batch. `fatal` ended it early: a crash, a limit, or a failed call."""
 
-    sheet: Sheet
+    arrays: SharedArrays
     messages: dict[int | None, Any] = field(default_factory=dict)
     fatal: RunFailure | None = None
 
@@ -70,10 +73,12 @@ class _Report:
 class Runner:
     """One model process, replaced whenever it dies. Only one thread uses a runner at a time."""
 
-    def __init__(self, parcel: Parcel, settings: RunSettings, stop: threading.Event) -> None:
-        self._parcel, self._settings, self._stop = parcel, settings, stop
+    def __init__(self, pickled: PickledModel, settings: RunSettings, stop: threading.Event) -> None:
+        self._pickled, self._settings, self._stop = pickled, settings, stop
         self._process: ModelProcess | None = None
         self.warm = False  # The process has made a run, and so has paid for imports and caches.
+        self.first_runs: set[str] = set()  # The first that the process made of each batch.
+        self.written: list[str] = []
 
     def load(self) -> None:
         """Have a process with the model loaded, unless told to stop."""
@@ -90,7 +95,7 @@ class Runner:
     def _start(self) -> RunFailure | None:
         self.close()
         self._process = process = ModelProcess(self._settings.cores)
-        process.send(self._parcel)
+        process.send((self._pickled, self._settings.edition))
         try:
             while not self._stop.is_set():
                 if reply := process.receive():
@@ -101,7 +106,8 @@ class Runner:
 
     def close(self) -> list[Any]:
         process, self._process, self.warm = self._process, None, False
-        return process.kill() if process else []
+        self.first_runs.clear()
+        return [m for m in process.kill() if isinstance(m, tuple)] if process else []
 
     def run(
         self,
@@ -124,13 +130,13 @@ class Runner:
             if progressed and monotonic() > deadline and rows[0] not in history:
                 break
             batch = Batch(
-                [runs[row] for row in rows.tolist()],
-                {name: column[rows] for name, column in arguments.items()},
-                schema,
-                settings.vectorized,
-                settings.interpolate,
-                Folders(settings.workdir, uuid.uuid4().hex[:8]),
-                deadline,
+                runs=[runs[row] for row in rows.tolist()],
+                arguments={name: column[rows] for name, column in arguments.items()},
+                schema=schema,
+                vectorized=settings.vectorized,
+                interpolate=settings.interpolate,
+                folders=Folders(settings.workdir, uuid.uuid4().hex[:8]),
+                deadline=deadline,
             )
             if (report := self._attempt(batch, usual_seconds)) is None:
                 break
@@ -160,37 +166,43 @@ class Runner:
         self.load()
         if (process := self._process) is None:
             return None
-        report = _Report(process.shared.sheet(batch))
-        report.sheet.started[:] = report.sheet.seconds[:] = np.nan
+        report = _Report(process.shared.arrays(batch))
+        report.arrays.started[:] = report.arrays.seconds[:] = np.nan
+        if len(self.first_runs) < _MOST_REMEMBERED:
+            self.first_runs.update(batch.runs[:32])
         process.send(batch)
         try:
             while not self._stop.is_set():
-                if (messages := process.receive()) == [None]:
+                messages = process.receive()
+                if messages and isinstance(messages[0], BatchEnd):
+                    self.written += messages[0].written
                     self.warm, report.fatal = True, report.messages.pop(None, None)
                     return report
                 report.messages.update(messages)
-                self._check_limits(process, report.sheet, usual_seconds)
+                self._check_limits(process, report.arrays, usual_seconds)
         except _LimitError as limit:
-            report.messages.update(filter(None, self.close()))
+            report.messages.update(self.close())
             # The run may have ended by itself just in time; then the next one is not to blame.
-            if np.isnan(report.sheet.seconds[limit.row]):
+            if np.isnan(report.arrays.seconds[limit.row]):
                 report.fatal = RunFailure(limit.reason)
         except RunFailure as death:
             report.fatal = death
-        report.messages.update(filter(None, self.close()))
-        if report.fatal is None and (row := _running(report.sheet)) is not None:
+        report.messages.update(self.close())
+        if report.fatal is None and (row := _running(report.arrays)) is not None:
             shutil.rmtree(batch.folders.of(batch.runs[row]), ignore_errors=True)
         return report
 
-    def _check_limits(self, process: ModelProcess, sheet: Sheet, usual_seconds: float) -> None:
+    def _check_limits(
+        self, process: ModelProcess, arrays: SharedArrays, usual_seconds: float
+    ) -> None:
         timeout, memory = self._settings.timeout, self._settings.memory
-        if not (timeout or memory) or (row := _running(sheet)) is None:
+        if not (timeout or memory) or (row := _running(arrays)) is None:
             return
         # A vectorized call that overruns this guess is halved, and only a lone run can fail.
-        others = len(sheet.started) - 1 if self._settings.vectorized else 0
-        if timeout and monotonic() - sheet.started[row] > timeout + others * usual_seconds:
+        others = len(arrays.started) - 1 if self._settings.vectorized else 0
+        if timeout and monotonic() - arrays.started[row] > timeout + others * usual_seconds:
             raise _LimitError(row, f"timeout after {timeout:g} s")
-        if memory and process.memory_used() > memory and _running(sheet) == row:
+        if memory and process.memory_used() > memory and _running(arrays) == row:
             raise _LimitError(row, f"out of memory: over the limit of {memory / 1e6:g} MB")
 
 
@@ -199,8 +211,8 @@ class _LimitError(Exception):
         self.row, self.reason = row, reason
 
 
-def _running(sheet: Sheet) -> int | None:
-    rows = np.flatnonzero(~np.isnan(sheet.started) & np.isnan(sheet.seconds))
+def _running(arrays: SharedArrays) -> int | None:
+    rows = np.flatnonzero(~np.isnan(arrays.started) & np.isnan(arrays.seconds))
     return int(rows[0]) if len(rows) else None
 
 
@@ -208,15 +220,15 @@ def _collect(
     report: _Report, batch: Batch, rows: NDArray[np.intp], outcomes: Outcomes
 ) -> dict[int, RunFailure]:
     """Copy the runs that ended out of the shared memory, and return those that failed."""
-    sheet, messages = report.sheet, dict(report.messages)
-    unended = np.flatnonzero(np.isnan(sheet.seconds))
+    arrays, messages = report.arrays, dict(report.messages)
+    unended = np.flatnonzero(np.isnan(arrays.seconds))
     ended = int(unended[0]) if len(unended) else len(rows)
     if report.fatal and len(unended):
         messages[ended] = report.fatal
-        sheet.seconds[ended] = np.nan_to_num(monotonic() - sheet.started[ended])
+        arrays.seconds[ended] = np.nan_to_num(monotonic() - arrays.started[ended])
         ended += 1
-    outcomes.seconds[rows[:ended]] = sheet.seconds[:ended]
-    for name, values in sheet.values.items():
+    outcomes.seconds[rows[:ended]] = arrays.seconds[:ended]
+    for name, values in arrays.values.items():
         outcomes.values[name][rows[:ended]] = values[:ended]
     failures = {}
     for position, message in messages.items():
@@ -226,7 +238,7 @@ def _collect(
             folder = batch.folders.of(batch.runs[position])
             failures[int(rows[position])] = with_folder(message, folder)
         elif isinstance(message, Remainder):
-            outcomes.succeed(int(rows[position]), message.ragged, sheet.seconds[position])
+            outcomes.succeed(int(rows[position]), message.ragged, arrays.seconds[position])
             outcomes.doubts |= message.doubts
         else:
             outcomes.fields = message

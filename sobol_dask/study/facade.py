@@ -10,6 +10,7 @@ from sobol_dask.design import Input
 from sobol_dask.evaluation.driver import evaluate
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.interop import write_pending
+from sobol_dask.models.isolated import isolated
 from sobol_dask.store import Claim, Location, Snapshot, datasets, verification
 from sobol_dask.study import analysing, defining, external, planning, precision, replaying, tables
 
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from sobol_dask.models.parcel import Model
+    from sobol_dask.models.command_files import Sources
+    from sobol_dask.models.protocol import Model
     from sobol_dask.result import Result
 
 StorePath = str | os.PathLike[str]
@@ -120,6 +122,9 @@ class Study:
         allow_model_change: bool = False,
         stop_early: bool = True,
         workdir: StorePath | None = None,
+        isolate: bool = False,
+        files: Sources = (),
+        repeats: int = 2,
     ) -> tables.Status:
         """Make the runs that are missing. A run that fails is recorded, and does not raise.
 
@@ -153,7 +158,15 @@ class Study:
         stop_early : bool
             Raise `ModelError` when 95% of the first runs fail.
         workdir : path, optional
-            Where a `Command` gets its folders; by default ``<store>.runs``.
+            Where runs get their folders; by default ``<store>.runs``.
+        isolate : bool
+            Make each run in a fresh folder, as a `Command` does, which is kept if the run fails.
+            A function that writes files under fixed names needs this.
+        files : list of paths, or dict from a name in the run's folder to a path
+            Files and folders to copy into each such folder.
+        repeats : int
+            Runs to make twice, over the study's whole life, to see that equal inputs give equal
+            outputs. A difference is warned of, and stays in the `status`.
         """
         options = {k: v for k, v in locals().items() if k not in ("self", "model")}
         codes = evaluate(self._location, model, RunOptions(**options))
@@ -212,7 +225,7 @@ class Study:
         analysing.report(self._snapshot(), path, options)
 
     def status(self) -> tables.Status:
-        """Count the runs that are `done`, `failed` and `pending`, and the failures' `reasons`."""
+        """Count the runs that are `done`, `failed` and `pending`, with `reasons` and `findings`."""
         return tables.status(self._snapshot())
 
     def failures(self) -> pd.DataFrame:
@@ -224,9 +237,17 @@ class Study:
         return analysing.plot_failures(self._snapshot(), ax)
 
     def replay(
-        self, model: Model, run: str, *, vectorized: bool = False, interpolate: bool = False
+        self,
+        model: Model,
+        run: str,
+        *,
+        vectorized: bool = False,
+        interpolate: bool = False,
+        isolate: bool = False,
+        files: Sources = (),
     ) -> Any:
         """Call the model here with one run's inputs, and return its output. Nothing is stored."""
+        model = isolated(model, isolate, files)
         return replaying.replay(self._snapshot(), model, run, vectorized, interpolate)
 
     def verify(self, *, requeue: bool = False) -> list[verification.Damage]:

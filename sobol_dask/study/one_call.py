@@ -14,7 +14,7 @@ from sobol_dask.study.facade import Study
 from sobol_dask.study.precision import split_options
 
 if TYPE_CHECKING:
-    from sobol_dask.models.parcel import Model
+    from sobol_dask.models.protocol import Model
     from sobol_dask.result import Result
 
 _DEFINING = ("seed", "sampler", "groups", "subsets", "second_order", "paired", "storage_options")

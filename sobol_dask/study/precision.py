@@ -15,7 +15,7 @@ from sobol_dask.errors import DefinitionError, SobolDaskWarning
 from sobol_dask.evaluation.driver import evaluate, workers_for
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.evaluation.stopping import stopping_cleanly
-from sobol_dask.models.parcel import Model
+from sobol_dask.models.protocol import Model
 from sobol_dask.result import Result
 from sobol_dask.store import Location, Snapshot
 from sobol_dask.study import tables

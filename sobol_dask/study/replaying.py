@@ -5,10 +5,10 @@ from typing import Any
 
 from sobol_dask.design import parse_run_id, run_id
 from sobol_dask.errors import DefinitionError, SobolDaskWarning
-from sobol_dask.evaluation.driver import check_model
+from sobol_dask.models import editions
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.outputs import as_batch, as_fields, check_finite
-from sobol_dask.models.parcel import Model
+from sobol_dask.models.protocol import Model, check_model
 from sobol_dask.store import Snapshot
 from sobol_dask.store.snapshot import CODES
 
@@ -21,9 +21,11 @@ def replay(snapshot: Snapshot, model: Model, run: str, vectorized: bool, interpo
             f"There is no run {run!r}. The ids go from s0a0 to {run_id(arms - 1, n - 1)}, and "
             "study.failures() lists those that failed."
         )
-    check_model(model, snapshot.design)
+    check_model(model, [item.name for item in snapshot.design.inputs])
     columns = snapshot.design.values(snapshot.base(CODES, slice(sample, sample + 1)), arm)
-    output = model(**columns if vectorized else {k: v.tolist()[0] for k, v in columns.items()})
+    edition = editions.edition_of(snapshot.history, has_runs=snapshot.layout is not None)
+    with editions.reading_by(edition):
+        output = model(**columns if vectorized else {k: v.tolist()[0] for k, v in columns.items()})
     try:
         if vectorized:
             fields = {name: item.row(0) for name, item in as_batch(output, 1).items()}

@@ -19,13 +19,17 @@ from sobol_dask.store.snapshot import CODES
 
 @dataclass(frozen=True)
 class Status:
-    """Counts of runs. `reasons` counts failures, commonest first; `driver` is who is running."""
+    """Counts of runs. `reasons` counts failures, commonest first; `driver` is who is running.
+
+    `findings` are reasons to doubt the runs that are done.
+    """
 
     done: int
     failed: int
     pending: int
     reasons: Mapping[str, int] = field(default_factory=dict)
     driver: str | None = None
+    findings: tuple[str, ...] = ()
 
     @property
     def total(self) -> int:
@@ -35,7 +39,8 @@ class Status:
         lines = [f"{self.done:,} done, {self.failed:,} failed, {self.pending:,} pending"]
         if self.driver:
             lines[0] += f"; being run by {self.driver}"
-        return "\n".join(lines + [f"{count:>8,}  {why}" for why, count in self._commonest()])
+        lines += [f"{count:>8,}  {why}" for why, count in self._commonest()]
+        return "\n".join([*lines, *(f"Note: {finding}" for finding in self.findings)])
 
     def _commonest(self) -> list[tuple[str, int]]:
         reasons = list(self.reasons.items())
@@ -50,7 +55,12 @@ def status(snapshot: Snapshot, codes: NDArray[np.int8] | None = None) -> Status:
         kinds_of([run.reason for run in runs.failed_runs(snapshot)]) if failed else ()
     )
     return Status(
-        done, failed, pending, dict(reasons.most_common()), live_driver(snapshot.location)
+        done,
+        failed,
+        pending,
+        reasons=dict(reasons.most_common()),
+        driver=live_driver(snapshot.location),
+        findings=tuple(snapshot.findings()),
     )
 
 

@@ -14,6 +14,7 @@ from click.testing import CliRunner
 
 import sobol_dask as sd
 from sobol_dask.cli import main
+from tests.support import files_of
 
 MODEL = """
 import numpy as np
@@ -104,6 +105,33 @@ def test_a_changed_model_or_input_is_refused_in_the_terms_of_the_command_line(fi
     changed.write_text(file.read_text().replace("high = 1", "high = 2", 1))
     for command in ("run", "analyze"):
         assert "input 'a' is" in cli(command, changed, *store, status=1).stderr
+
+
+@pytest.mark.parametrize("command", ["run", "plan"])
+def test_raising_n_and_changing_the_model_together_changes_nothing(command, finished, tmp_path):
+    file, _ = finished
+    store, before = file.with_suffix(".zarr"), files_of(file.with_suffix(".zarr"))
+    changed = write(tmp_path, file.read_text().replace("n = 256", "n = 512\nsecond_order = true"))
+    (tmp_path / "model.py").write_text(MODEL.replace("2 * b", "3 * b"))
+    assert "has changed" in cli(command, changed, "--store", store, status=1).stderr
+    write(tmp_path, changed.read_text().replace("[1, 2]", "[1, 3]"))
+    assert "differs from the study" in cli(command, changed, "--store", store, status=1).stderr
+    assert files_of(store) == before
+
+
+@pytest.mark.slow
+def test_a_study_file_isolates_a_function_and_status_shows_a_finding(tmp_path):
+    run = '[model]\nfunction = "noisy.py:model"\n[run]\nisolate = true\nfiles = ["gain"]'
+    file = write(tmp_path, f"n = 8{INPUTS}{run}")
+    (tmp_path / "gain").write_text("2")
+    (tmp_path / "noisy.py").write_text(
+        "import random\ndef model(a, b):\n    return a * int(open('gain').read()) + random.random()"
+    )
+    assert "Warning: Equal inputs" in cli("run", file, *ONE_WORKER).stderr
+    assert counts(file) == (32, 0, 0)
+    assert "Note: Equal inputs" in cli("status", file).stdout
+    assert len(json.loads(cli("status", file, "--json").stdout)["findings"]) == 1
+    assert float(cli("replay", file, "s0a0").stdout) > 0
 
 
 def test_analyze_takes_options_and_writes_every_format(finished, tmp_path):

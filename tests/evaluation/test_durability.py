@@ -40,7 +40,7 @@ study = create("study.zarr", {"x1": stats.uniform(), "x2": stats.norm()}, 8, see
 with local_client(2) as client:
     for n in map(int, sys.argv[1:]):
         study.extend(n)
-        study.run(model, coords={"time": np.arange(50.0)}, client=client)
+        study.run(model, coords={"time": np.arange(50.0)}, repeats=0, client=client)
 """
 
 

@@ -118,7 +118,7 @@ def test_retries_and_retry_failed(store, tmp_path, client):
         ({"retry_failed": True}, 8, 24 + 24),
         ({"retry_failed": True, "retries": 5}, 0, 24 + 32),
     ]:
-        assert (study.run(model, client=client, **options).failed, len(lines(log))) == (
+        assert (study.run(model, client=client, repeats=0, **options).failed, len(lines(log))) == (
             failed,
             calls,
         )
@@ -174,7 +174,9 @@ def test_pilot_runs_survive_wrong_coords(store, tmp_path, client):
     with pytest.raises(sd.ModelError, match=r"shape \(3,\).*shape \(2,\)"):
         study.run(model, coords={"t": [0, 1, 2]}, client=client)
     assert study.run(model, coords={"t": [0, 1]}, client=client).done == 24
-    assert len(lines(tmp_path / "calls")) <= 24 + 2  # One on each worker may have been cut short.
+    assert (
+        len(lines(tmp_path / "calls")) <= 24 + 2 + 2
+    )  # Repeats, and one cut short on each worker.
     with pytest.raises(sd.DefinitionError, match="differs from the study"):
         study.run(model, coords={"t": [0, 2]}, client=client)
 

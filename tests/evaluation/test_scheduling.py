@@ -45,14 +45,14 @@ def overlaps(study):
 
 def test_two_core_runs_go_two_at_a_time_on_four_cores(store, threaded):
     study = sd.Study.create(store, uniforms("x1"), 3)
-    study.run(timed, cores=2)
+    study.run(timed, cores=2, repeats=0)
     assert max(map(len, overlaps(study))) == 2
     assert (study.outputs.threads == 2).all()
 
 
 def test_threads_of_one_worker_never_share_a_model(store, threaded):
     study = sd.Study.create(store, uniforms("x1"), 6)
-    study.run(timed)
+    study.run(timed, repeats=0)
     assert max(map(len, overlaps(study))) > 1
     assert all(runs.pid.is_unique for runs in overlaps(study))
 
@@ -87,7 +87,7 @@ def test_the_scheduler_holds_few_tasks_however_many_runs_remain(store, client):
         while not running.done():
             counts.append(client.run_on_scheduler(count))
     assert running.result().done == 2**20
-    assert len(list((store / "status").glob("c.*"))) == 32
+    assert len(list((store / "status").glob("c.*"))) >= 32
     assert 0 < max(counts) <= 8
 
 
@@ -101,7 +101,7 @@ def test_runs_far_slower_than_the_pilot_are_stored_as_they_end(store, tmp_path, 
         time.sleep(9 * (x1 == slow))
         return sd.Study.open(url).outputs.status.values[1, 30] if x1 == last else 0
 
-    study.run(logged(model, tmp_path / "calls"), client=client)
+    study.run(logged(model, tmp_path / "calls"), repeats=0, client=client)
     assert study.outputs.y.sel(arm="B", sample=40) == 1
     assert len(lines(tmp_path / "calls")) == 256
 

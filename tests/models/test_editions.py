@@ -11,6 +11,7 @@ import pytest
 
 import sobol_dask as sd
 from sobol_dask.models import editions
+from tests.support import uniforms
 
 OUTPUTS = {
     "vectors": b"# Time\tforces(pressure viscous)\tdrag\n"
@@ -43,3 +44,29 @@ def test_the_first_edition_reads_what_the_release_stored(name, tmp_path):
     assert list(outputs) == list(stored)
     for key, values in outputs.items():
         np.testing.assert_array_equal(values, stored[key])
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "legends")) for n in OUTPUTS]
+)
+def test_a_released_study_resumes_with_its_own_outputs(name, tmp_path, client):
+    study, command = released(name, tmp_path)
+    before = study.outputs.compute()
+    for n in (3, 4):  # The second time, this release has written the history.
+        study.extend(n)
+        status = study.run(command, client=client, progress=False)
+        assert (status.done, status.failed) == (4 * n, 0)
+    last = list(before)[-1]
+    np.testing.assert_array_equal(study.outputs[last][:, :2], before[last])
+    np.testing.assert_array_equal(
+        study.outputs[last].values.reshape(4, 4, -1)[..., -1], study.samples.b
+    )
+
+
+def test_a_new_study_reads_by_the_latest_edition(tmp_path, store, client):
+    _, command = released("legends", tmp_path)
+    study = sd.Study.create(store, uniforms("a", "b"), n=2)
+    study.run(command, client=client, progress=False)
+    study.extend(3)
+    assert study.run(command, client=client, progress=False).failed == 0
+    assert list(study.outputs) == ["Potential"]

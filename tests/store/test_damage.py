@@ -63,7 +63,7 @@ def test_requeued_runs_alone_are_made_again(study, sound, store, tmp_path, clien
         study.run(counted, client=client)
     study.verify(requeue=True)
     study.run(counted, client=client)
-    assert len(lines(tmp_path / "calls")) == 2 * 44
+    assert len(lines(tmp_path / "calls")) == 2 * 44 + 2  # With the repeats.
     xr.testing.assert_identical(study.outputs, sound[0].outputs)
 
 

@@ -94,3 +94,23 @@ def test_an_unfinished_study_resumes(name, stored, load, client):
         study.run(load(kind, *CHANGES[kind]), client=client)
     assert study.run(load(kind), client=client).done == 32
     assert_made_by(load(kind), study)
+
+
+def test_what_the_release_could_not_see_is_seen_from_the_first_resume_on(stored, load):
+    study = stored("distributions-finished")
+    study.run(load("distributions"))
+    with pytest.raises(sd.ModelError, match="the value of SPAN"):
+        study.run(load("distributions", "b=1)", "b=100)"))
+
+
+@pytest.mark.slow
+def test_a_change_that_the_release_could_not_see_shows_in_the_repeats(stored, load, client):
+    with pytest.warns(sd.SobolDaskWarning, match="Equal inputs gave different outputs"):
+        stored("distributions-half").run(load("distributions", "b=1)", "b=100)"), client=client)
+
+
+def test_runs_that_the_release_made_with_a_garbled_model_are_not_added_to(stored, load):
+    study = stored("misread-half")
+    np.testing.assert_array_equal(study.outputs.y[:, :4], study.samples.b[:, :4])  # Not 5a + b.
+    with pytest.raises(sd.ModelError, match="Normal object as another class"):
+        study.run(load("misread"))

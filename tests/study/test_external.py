@@ -61,7 +61,7 @@ def test_failures_are_recorded_and_can_be_made_good(study):
 def test_a_model_makes_only_what_did_not_come_from_elsewhere(study, tmp_path, client):
     study.ingest(solved(study.pending()[::2]))
     study.run(logged(lambda x1, x2, mode: x1 + 2 * x2, tmp_path / "calls"), client=client)
-    assert len(lines(tmp_path / "calls")) == 600
+    assert len(lines(tmp_path / "calls")) == 600 + 2  # With the repeats.
     np.testing.assert_array_equal(study.outputs.y, study.samples.x1 + 2 * study.samples.x2)
 
 

@@ -9,8 +9,9 @@ from sobol_dask.cli.studyfile.functions import load_function
 from sobol_dask.cli.studyfile.mistakes import Mistake, under
 from sobol_dask.cli.studyfile.schema import ModelTable, StudyTable
 from sobol_dask.design import Design
-from sobol_dask.evaluation.driver import check_model
 from sobol_dask.models.command import Command
+from sobol_dask.models.isolated import isolated
+from sobol_dask.models.protocol import check_model
 
 
 def build_model(table: StudyTable, design: Design, folder: Path) -> tuple[Any, dict[str, Any]]:
@@ -23,9 +24,17 @@ def build_model(table: StudyTable, design: Design, folder: Path) -> tuple[Any, d
         else:
             model = _build_command(table.model, table.run.cores, folder)
         # Before there is a store, which would refuse the file once a misspelt input is mended.
-        check_model(model, design)
+        check_model(model, [item.name for item in design.inputs])
     coords = coordinates(table)
-    options = table.run.given() | {"vectorized": table.model.vectorized}
+    options: dict[str, Any] = table.run.given() | {"vectorized": table.model.vectorized}
+    if files := table.run.files:
+        options["files"] = (
+            {name: folder / Path(path).expanduser() for name, path in files.items()}
+            if isinstance(files, dict)
+            else [folder / Path(path).expanduser() for path in files]
+        )
+        with under("run", "files"):
+            isolated(model, table.run.isolate, options["files"])
     if projection := table.projection:
         if projection.dim not in coords:
             advice = f"Give its grid under [coords], as {projection.dim} = {{ start = ... }}."

@@ -157,6 +157,9 @@ class RunTable(Table, title="under [run]"):
     interpolate: bool = False
     stop_early: bool = True
     workdir: FilePath | None = None
+    isolate: bool = False
+    files: Annotated[Any, BeforeValidator(_paths)] = None
+    repeats: Annotated[Whole, Field(ge=0)] = 2
 
 
 def _scales(value: object) -> object:

@@ -1,5 +1,6 @@
 """A checked study file, and the study and options that it stands for."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -15,7 +16,10 @@ from sobol_dask.cli.studyfile.syntax import read_toml
 from sobol_dask.cli.studyfile.weights import read_weights
 from sobol_dask.design import Design
 from sobol_dask.design.inputs import Input
+from sobol_dask.evaluation.driver import check_resumable
+from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.interop import as_inputs
+from sobol_dask.store import Location
 from sobol_dask.study import Study
 
 
@@ -67,6 +71,14 @@ class StudyFile:
         study = self.open_study()
         study.extend(max(study.n, table.n), **arms)
         return study
+
+    def study_for(self, model: Any, options: dict[str, Any]) -> Study:
+        """Do as `create_study`, but leave a study as it is if it would refuse this model."""
+        if Study.exists(self.store, storage_options=self.storage_options):
+            location = Location.of(self.open_study().store, self.storage_options)
+            with warnings.catch_warnings(action="ignore"):  # The run itself gives them.
+                check_resumable(location, model, RunOptions(**options))
+        return self.create_study()
 
     def open_study(self) -> Study:
         """Open the stored study, and refuse one that this file does not describe."""

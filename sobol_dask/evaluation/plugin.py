@@ -14,7 +14,7 @@ from typing import Any
 from distributed import WorkerPlugin
 
 from sobol_dask.errors import ClusterError, StoreError
-from sobol_dask.models.parcel import Parcel
+from sobol_dask.models.pickling import PickledModel
 from sobol_dask.models.runner import Runner, RunSettings
 from sobol_dask.store import Location, Snapshot
 from sobol_dask.store.claim import current_token
@@ -23,23 +23,25 @@ _VISIBLE_SECONDS = 5.0  # A network file system may show a new file late.
 
 
 @dataclass(frozen=True)
-class Ticket:
-    """How a task finds its station. It is all that a task carries besides its own range."""
+class PluginKey:
+    """How a task finds its plugin. It is all that a task carries besides its own range."""
 
     name: str
     token: str
 
     @classmethod
-    def of(cls, location: Location, token: str) -> "Ticket":
-        # One name for each store, so that a new driver's station evicts a dead driver's.
+    def of(cls, location: Location, token: str) -> "PluginKey":
+        # One name for each store, so that a new driver's plugin evicts a dead driver's.
         return cls(f"sobol-dask-{hashlib.sha256(location.url.encode()).hexdigest()[:16]}", token)
 
 
-class Station(WorkerPlugin):
+class ModelPlugin(WorkerPlugin):
     """A plugin, since dask gives those to workers that join later, and tells them when to stop."""
 
-    def __init__(self, location: Location, token: str, parcel: Parcel, settings: RunSettings):
-        self.location, self.token, self.parcel, self.settings = location, token, parcel, settings
+    def __init__(
+        self, location: Location, token: str, pickled: PickledModel, settings: RunSettings
+    ):
+        self.location, self.token, self.pickled, self.settings = location, token, pickled, settings
         self._driver = socket.gethostname(), os.getpid()
 
     def setup(self, worker: Any) -> None:
@@ -51,6 +53,7 @@ class Station(WorkerPlugin):
         self.stop = threading.Event()
         self._lock = threading.Lock()
         self._idle: list[Runner] = []
+        self._written: list[str] = []
         self._snapshot: Snapshot | None = None
 
     async def teardown(self, worker: Any) -> None:
@@ -61,11 +64,11 @@ class Station(WorkerPlugin):
             await asyncio.to_thread(runner.close)
 
     @staticmethod
-    def at(worker: Any, ticket: Ticket) -> "Station":
-        station = worker.plugins.get(ticket.name)
-        if station is None or station.token != ticket.token:
+    def at(worker: Any, plugin_key: PluginKey) -> "ModelPlugin":
+        plugin = worker.plugins.get(plugin_key.name)
+        if plugin is None or plugin.token != plugin_key.token:
             raise ClusterError("Another driver has taken this study over, so this one stops.")
-        return station
+        return plugin
 
     def snapshot(self) -> Snapshot:
         """While the claim lasts, the manifest changes only once: when the layout is fixed."""
@@ -84,17 +87,25 @@ class Station(WorkerPlugin):
         """Lend a model process to one thread, so that no two threads ever share a model."""
         with self._lock:
             runner = (
-                self._idle.pop() if self._idle else Runner(self.parcel, self.settings, self.stop)
+                self._idle.pop() if self._idle else Runner(self.pickled, self.settings, self.stop)
             )
         kept = False
         try:
             yield runner
             with self._lock:
+                self._written += runner.written
+                runner.written = []
                 if kept := not self.stop.is_set():
                     self._idle.append(runner)
         finally:
             if not kept:
                 runner.close()
+
+    def written(self) -> list[str]:
+        """Hand over the files that the model's processes have overwritten since the last call."""
+        with self._lock:
+            paths, self._written = self._written, []
+        return paths
 
     def _require_same_store(self) -> None:
         deadline = time.monotonic() + _VISIBLE_SECONDS

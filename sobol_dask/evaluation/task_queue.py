@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, FAILED, PENDING
 from sobol_dask.evaluation.dispatcher import Dispatcher, Lost
+from sobol_dask.evaluation.findings import Findings
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.evaluation.pilot import Pilot, rows_for
 from sobol_dask.evaluation.progress import Tally
+from sobol_dask.evaluation.repeats import CANDIDATES, Repeat, RepeatTask, repeat_tasks
 from sobol_dask.evaluation.stopping import Breaker, early_stop
-from sobol_dask.evaluation.tasks import BlockTask, PilotNote, PilotTask, Task
+from sobol_dask.evaluation.tasks import BlockTask, PilotNote, PilotTask, Reply, Task
 from sobol_dask.models.schema import Coordinate
 from sobol_dask.store import Block, Snapshot, pilots, runs, structure
 
@@ -22,13 +24,14 @@ _FIRST_RUNS = 20
 _SHORT_TASK_SECONDS = 5.0
 
 
-class Campaign:
+class TaskQueue:
     def __init__(
         self,
         snapshot: Snapshot,
         status: NDArray[np.int8],
         options: RunOptions,
         given: Mapping[str, Coordinate],
+        findings: Findings,
         *,
         pilot_only: bool,
     ) -> None:
@@ -44,6 +47,13 @@ class Campaign:
         self._again: deque[Task] = deque()  # Unfinished, and so first in line.
         self._held: set[Block] = set()  # Until their pilot runs have ended.
         self._suspects: deque[Task] = deque()  # Their workers kept dying; they run alone.
+        self._findings = findings
+        history = snapshot.history
+        self._repeats = 0 if pilot_only else options.repeats - history.get("repeats", 0)
+        # Runs that were made elsewhere, or by an earlier model, would differ for that reason.
+        mixed = history.get("ingested") or len(history["models"]) > 1
+        self._foreign = status == DONE if mixed else np.zeros((), bool)
+        self._unabsorbed = set(self._waiting)
         # The arms of one sample fail together, so blocks need a wider window than the pilot.
         window = max(_FIRST_RUNS, 10 * len(snapshot.arms)) if snapshot.layout else _FIRST_RUNS
         # Runs that failed before are likely to fail again, and say nothing about the rest.
@@ -56,14 +66,23 @@ class Campaign:
         while True:
             if self._pilot and (voters := self._pilot.voters()) is not None:
                 self._end_pilot(self._pilot, bool(voters), dispatcher)
+            self._line_up_repeats(dispatcher.in_flight)
             depth = self._depth(dispatcher.slots)
             while dispatcher.has_room(depth) and (task := self._next_task(dispatcher.in_flight)):
-                self._breaker.sent(task)
+                if not isinstance(task, RepeatTask):
+                    self._breaker.sent(task)
                 dispatcher.submit(task)
             if not (self._pilot or dispatcher.in_flight or self._has_blocks()):
                 return
             if ended := dispatcher.wait():
-                self._record(*ended)
+                task, result = ended
+                if isinstance(result, Reply):
+                    side_by_side = dispatcher.slots > 1
+                    self._findings.add_written(
+                        result.host, result.written, side_by_side=side_by_side
+                    )
+                    result = result.result
+                self._record(task, result)
             self.tally.workers = dispatcher.slots
             tick()
 
@@ -81,7 +100,8 @@ class Campaign:
             vectorized=self._options.vectorized,
         )
         schema = pilot.schema(self._given, self._options.interpolate)
-        self.snapshot = structure.lay_out(self.snapshot, schema, seconds=seconds, most_rows=rows)
+        present = Snapshot.open(self.snapshot.location)  # With any finding since the start.
+        self.snapshot = structure.lay_out(present, schema, seconds=seconds, most_rows=rows)
         self._start_blocks()
 
     def _start_blocks(self) -> None:
@@ -89,6 +109,19 @@ class Campaign:
         for run in self._waiting | self._piloting:
             wanted[run] = True
         self._fresh = runs.blocks_where(self.snapshot, wanted)
+
+    def _line_up_repeats(self, in_flight: int) -> None:
+        """Repeat early, so that a noisy model is found out before the study is paid for."""
+        if self._repeats <= 0 or self.snapshot.layout is None:
+            return
+        stored = self.tally.done - len(self._unabsorbed) - int(self._foreign.sum())
+        if stored < CANDIDATES * self._repeats and (in_flight or self._has_blocks()):
+            return
+        candidates = (self._status == DONE) & ~self._foreign
+        for run in self._unabsorbed:
+            candidates[run] = False
+        self._again += repeat_tasks(candidates, self._repeats)
+        self._repeats = 0
 
     def _depth(self, slots: int) -> int:
         """Queue a second short task to hide the round trip, until the last few are left."""
@@ -126,6 +159,10 @@ class Campaign:
         if result is None or result is Lost.ONCE:  # None comes from a worker that is closing.
             self._send_again(task)
             return
+        if isinstance(task, RepeatTask):
+            if isinstance(result, Repeat):
+                self._findings.add_repeat(result)
+            return
         if isinstance(task, PilotTask):
             counts = self._record_pilot(task.run, result)
         else:
@@ -138,6 +175,7 @@ class Campaign:
         status = note.status if note else PENDING
         self._piloting.remove(run)
         self._waiting.add(run)
+        self._unabsorbed.add(run)
         self._update((slice(run[0], run[0] + 1), slice(run[1], run[1] + 1)), np.int8(status))
         if self._pilot:
             self._pilot.record(run, note)
@@ -150,6 +188,7 @@ class Campaign:
             # A neighbour on the same worker may be at fault. Only a run that does it alone fails.
             self._send_again(replace(task, most=0 if task.most == 0 else 1, blame=task.most == 1))
             return 0, 0
+        self._unabsorbed -= {(task.block.arm, sample) for sample in task.waiting}
         counts = self._update(self.snapshot.region_of(task.block), result)
         if task.most != 0 and (result == PENDING).any():
             self._send_again(BlockTask(task.block, most=task.most))
