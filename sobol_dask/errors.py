@@ -1,5 +1,12 @@
 """Errors that a user can mend, and the package's one warning."""
 
+on_command_line = False
+
+
+def worded(python: str, command_line: str) -> str:
+    """Give advice in the user's own terms. A keyword that is also a study file's key needs none."""
+    return command_line if on_command_line else python
+
 
 class SobolDaskError(Exception):
     """Base of every error that names its cause and says what to do."""

@@ -7,7 +7,7 @@ Modules that define commands import the rest of the package inside their functio
 import click
 
 from sobol_dask import __version__
-from sobol_dask.cli import reading, running, upkeep
+from sobol_dask.cli import managing, reading, running
 from sobol_dask.cli.messages import PlainErrors
 
 
@@ -21,17 +21,17 @@ def main() -> None:
 
 
 for _command in (
-    upkeep.init,
+    managing.init,
     running.plan,
     running.run,
     reading.status,
     reading.analyze,
     reading.convergence,
     reading.report,
-    upkeep.extend,
+    managing.extend,
     running.replay,
-    upkeep.verify,
-    upkeep.export,
-    upkeep.import_,
+    managing.verify,
+    managing.export,
+    managing.import_,
 ):
     main.add_command(_command)

@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from sobol_dask import errors
 from sobol_dask.errors import SobolDaskError, SobolDaskWarning
 
 
@@ -96,12 +97,15 @@ class PlainErrors(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
+            errors.on_command_line = True
             with _plain_warnings(), _clean_termination():
                 return super().invoke(ctx)
         except SobolDaskError as error:
             raise click.ClickException(with_glossary(str(error))) from error
         except KeyboardInterrupt:
             ctx.exit(128 + signal.SIGINT)
+        finally:
+            errors.on_command_line = False
 
 
 @contextmanager

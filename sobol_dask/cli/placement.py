@@ -115,7 +115,7 @@ def _local_runs(cores: int, memory: int | None) -> int:
 def _existing(table: ClusterTable) -> AbstractContextManager[Client]:
     tls = None
     if table.tls_ca_file and table.tls_cert:
-        tls = Tls(table.tls_ca_file, table.tls_cert, table.tls_key)
+        tls = Tls(ca_file=table.tls_ca_file, cert=table.tls_cert, key=table.tls_key)
     scheduler = table.scheduler_file or table.scheduler or ""
     return existing_client(scheduler, tls=tls, patience=table.connect_timeout)
 

@@ -17,8 +17,8 @@ from typing import Any
 from distributed import Client, Security
 from distributed.utils import get_ip_interface
 
-from sobol_dask.clusters.keeper import LOOPBACK, kept_client
 from sobol_dask.clusters.queues import JobRequest, listing_command, live_jobs, make_job
+from sobol_dask.clusters.supervisor import LOOPBACK, supervised_client
 from sobol_dask.errors import ClusterError
 
 _LOG_LINES = 12
@@ -59,7 +59,7 @@ def batch_client(
         elif address in (LOOPBACK, "localhost"):
             arguments += ["--host", LOOPBACK]
         launcher = _Jobs(request, folder, arguments)
-        with kept_client(
+        with supervised_client(
             launcher, jobs, dashboard=dashboard, wait=False, host=address, security=security
         ) as client:
             yield client

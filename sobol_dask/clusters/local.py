@@ -41,14 +41,14 @@ def local_client(
     """
     from dask.system import CPU_COUNT
 
-    from sobol_dask.clusters.keeper import kept_client
+    from sobol_dask.clusters.supervisor import supervised_client
 
     if cores < 1 or (workers is not None and workers < 1):
         raise DefinitionError(f"workers and cores must be at least 1, not {workers} and {cores}.")
     count = workers or max(1, CPU_COUNT // cores)
     with (
         closing(_Processes(cores)) as processes,
-        kept_client(processes, count, dashboard=dashboard, wait=True) as client,
+        supervised_client(processes, count, dashboard=dashboard, wait=True) as client,
     ):
         yield client
 

@@ -63,7 +63,7 @@ def evaluate(
         with ExitStack() as stack:
             stack.callback(_remove_if_empty, Path(settings.workdir))
             client = stack.enter_context(workers_for(options, model))
-            tick = stack.enter_context(showing(queue.tally, options.progress and not pilot_only))
+            tick = stack.enter_context(showing(queue.progress, options.progress and not pilot_only))
             queue.run(stack.enter_context(Dispatcher(client, plugin, name_of(model))), tick)
         status = _confirmed(queue.snapshot, status)
         findings.warn_of_the_rest()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from sobol_dask.design import DONE
-from sobol_dask.errors import ModelError, SobolDaskWarning
+from sobol_dask.errors import ModelError, SobolDaskWarning, worded
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.evaluation.pilot import unstorable
 from sobol_dask.models import editions
@@ -38,7 +38,7 @@ def require_same_model(
             f"The runs in {url} were made by sobol-dask 0.1.0, whose workers got the model's "
             f"{garbled[0]} object as another class, so they are the runs of another model. Use a "
             "new store; or, if that object has no bearing on the outputs, run with "
-            "allow_model_change=True."
+            f"{_allowing()}."
         )
     in_values = all(part.startswith(("the value", "the model")) for part in changed)
     hint = (
@@ -48,7 +48,7 @@ def require_same_model(
     raise ModelError(
         f"The model has changed since the runs in {url} were made, in {', '.join(changed[:6])}."
         f"{hint * in_values} Mixing the runs of two models gives wrong indices. Use a new store; "
-        "or, if the change leaves the stored outputs as they are, run with allow_model_change=True."
+        f"or, if the change leaves the stored outputs as they are, run with {_allowing()}."
     )
 
 
@@ -67,7 +67,7 @@ def record_model(
             warnings.warn(
                 f"Whether {', '.join(fingerprint['unreadable'])} is as it was for the stored runs "
                 "cannot be seen in full. Build it inside a function marked "
-                "@functools.cache; or, to vouch for it, run with allow_model_change=True.",
+                f"@functools.cache; or, to vouch for it, run with {_allowing()}.",
                 SobolDaskWarning,
                 stacklevel=4,
             )
@@ -91,3 +91,7 @@ def _has_runs_to_keep(snapshot: Snapshot, options: RunOptions, given: Given) -> 
         for run in unstorable(snapshot.location, given, options.interpolate):
             done[run] = False
     return bool(done.any())
+
+
+def _allowing() -> str:
+    return worded("allow_model_change=True", "--allow-model-change")

@@ -14,7 +14,7 @@ Draw = Callable[[float, str], None]
 
 
 @dataclass
-class Tally:
+class Progress:
     total: int
     done: int
     failed: int
@@ -41,7 +41,7 @@ class Tally:
 
 
 @contextmanager
-def showing(tally: Tally, enabled: bool) -> Iterator[Callable[[], None]]:
+def showing(progress: Progress, enabled: bool) -> Iterator[Callable[[], None]]:
     """Yield a function to call as often as one likes; it redraws when that is due."""
     if not enabled:
         yield lambda: None
@@ -57,16 +57,16 @@ def showing(tally: Tally, enabled: bool) -> Iterator[Callable[[], None]]:
 
         def redraw(force: bool = False) -> None:
             nonlocal due
-            text = tally.text()
+            text = progress.text()
             if force or time.monotonic() > due:
-                draw((tally.done + tally.failed) / tally.total, text)
+                draw((progress.done + progress.failed) / progress.total, text)
                 due = time.monotonic() + interval
 
         try:
             redraw()
             yield redraw
         finally:
-            tally.workers = None
+            progress.workers = None
             redraw(force=True)
 
 
@@ -77,11 +77,14 @@ def _log() -> Iterator[Draw]:
 
 @contextmanager
 def _terminal() -> Iterator[Draw]:
+    from rich import progress
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn
 
-    columns = BarColumn(bar_width=24), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    columns = (
+        progress.BarColumn(bar_width=24),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task("", total=1)
         yield lambda share, text: bar.update(task, completed=share, description=text)
 

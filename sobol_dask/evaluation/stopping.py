@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 from sobol_dask.design import run_id
-from sobol_dask.errors import ModelError
+from sobol_dask.errors import ModelError, worded
 from sobol_dask.store import Snapshot, runs
 
 _FAILED_SHARE = 0.95
@@ -40,7 +40,7 @@ def stopping_cleanly(store: str) -> Iterator[None]:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-class Breaker:
+class EarlyStop:
     """Judge the first runs in the order that they were sent, since failures often finish first."""
 
     def __init__(self, window: int) -> None:
@@ -52,7 +52,7 @@ class Breaker:
         if not self._decided:
             self._counts.setdefault(task, None)
 
-    def trips(self, task: Hashable, done: int, failed: int) -> bool:
+    def is_due(self, task: Hashable, done: int, failed: int) -> bool:
         if self._decided or self._counts.get(task, ()) is not None:
             return False
         self._counts[task] = done, failed
@@ -67,7 +67,7 @@ class Breaker:
         return False
 
 
-def early_stop(snapshot: Snapshot) -> ModelError:
+def stopped_early(snapshot: Snapshot) -> ModelError:
     failed = runs.failed_runs(snapshot)
     commonest = Counter(run.reason for run in failed).most_common(1)
     example = next((run for run in failed if run.reason == commonest[0][0]), None)
@@ -78,6 +78,7 @@ def early_stop(snapshot: Snapshot) -> ModelError:
     )
     return ModelError(
         f"Stopped early, as nearly all of the first runs failed ({len(failed)} so far). "
-        f"{shown.rstrip()}\n\nMend the cause, then run again with retry_failed=True. If such "
-        "failures are expected, use stop_early=False."
+        f"{shown.rstrip()}\n\nFix the cause, then run again with "
+        f"{worded('retry_failed=True', '--retry-failed')}. If such failures are expected, use "
+        f"{worded('stop_early=False', 'stop_early = false')}."
     )

@@ -13,9 +13,9 @@ from sobol_dask.evaluation.dispatcher import Dispatcher, Lost
 from sobol_dask.evaluation.findings import Findings
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.evaluation.pilot import Pilot, rows_for
-from sobol_dask.evaluation.progress import Tally
+from sobol_dask.evaluation.progress import Progress
 from sobol_dask.evaluation.repeats import CANDIDATES, Repeat, RepeatTask, repeat_tasks
-from sobol_dask.evaluation.stopping import Breaker, early_stop
+from sobol_dask.evaluation.stopping import EarlyStop, stopped_early
 from sobol_dask.evaluation.tasks import BlockTask, PilotNote, PilotTask, Reply, Task
 from sobol_dask.models.schema import Coordinate
 from sobol_dask.store import Block, Snapshot, pilots, runs, structure
@@ -37,7 +37,7 @@ class TaskQueue:
     ) -> None:
         self.snapshot = snapshot
         done, failed = (int((status == code).sum()) for code in (DONE, FAILED))
-        self.tally = Tally(snapshot.total, done, failed)
+        self.progress = Progress(snapshot.total, done, failed)
         self._status, self._options, self._given = status, options, given
         self._most = 0 if pilot_only else None
         self._pilot = None if snapshot.layout else Pilot(snapshot)
@@ -58,7 +58,7 @@ class TaskQueue:
         window = max(_FIRST_RUNS, 10 * len(snapshot.arms)) if snapshot.layout else _FIRST_RUNS
         # Runs that failed before are likely to fail again, and say nothing about the rest.
         retrying = options.retry_failed and snapshot.layout is not None
-        self._breaker = Breaker(window if options.stop_early and not retrying else 0)
+        self._early_stop = EarlyStop(window if options.stop_early and not retrying else 0)
 
     def run(self, dispatcher: Dispatcher, tick: Callable[[], None]) -> None:
         if self.snapshot.layout:
@@ -70,7 +70,7 @@ class TaskQueue:
             depth = self._depth(dispatcher.slots)
             while dispatcher.has_room(depth) and (task := self._next_task(dispatcher.in_flight)):
                 if not isinstance(task, RepeatTask):
-                    self._breaker.sent(task)
+                    self._early_stop.sent(task)
                 dispatcher.submit(task)
             if not (self._pilot or dispatcher.in_flight or self._has_blocks()):
                 return
@@ -83,14 +83,14 @@ class TaskQueue:
                     )
                     result = result.result
                 self._record(task, result)
-            self.tally.workers = dispatcher.slots
+            self.progress.workers = dispatcher.slots
             tick()
 
     def _end_pilot(self, pilot: Pilot, any_success: bool, dispatcher: Dispatcher) -> None:
         self._pilot = None
         if not any_success:
             if self._options.stop_early:
-                raise early_stop(self.snapshot)
+                raise stopped_early(self.snapshot)
             return
         seconds = pilot.seconds()
         rows = rows_for(
@@ -114,7 +114,7 @@ class TaskQueue:
         """Repeat early, so that a noisy model is found out before the study is paid for."""
         if self._repeats <= 0 or self.snapshot.layout is None:
             return
-        stored = self.tally.done - len(self._unabsorbed) - int(self._foreign.sum())
+        stored = self.progress.done - len(self._unabsorbed) - int(self._foreign.sum())
         if stored < CANDIDATES * self._repeats and (in_flight or self._has_blocks()):
             return
         candidates = (self._status == DONE) & ~self._foreign
@@ -125,10 +125,10 @@ class TaskQueue:
 
     def _depth(self, slots: int) -> int:
         """Queue a second short task to hide the round trip, until the last few are left."""
-        layout, tally = self.snapshot.layout, self.tally
+        layout, progress = self.snapshot.layout, self.progress
         if layout is None or self._options.cores != 1:
             return 1
-        plenty = tally.total - tally.done - tally.failed > 3 * slots * layout.rows
+        plenty = progress.total - progress.done - progress.failed > 3 * slots * layout.rows
         return 2 if plenty and layout.rows * layout.seconds < _SHORT_TASK_SECONDS else 1
 
     def _has_blocks(self) -> bool:
@@ -167,8 +167,8 @@ class TaskQueue:
             counts = self._record_pilot(task.run, result)
         else:
             counts = self._record_block(task, result)
-        if self._breaker.trips(task, *counts):
-            raise early_stop(self.snapshot)
+        if self._early_stop.is_due(task, *counts):
+            raise stopped_early(self.snapshot)
 
     def _record_pilot(self, run: pilots.Run, result: PilotNote | Lost) -> tuple[int, int]:
         note = None if isinstance(result, Lost) else result
@@ -203,5 +203,5 @@ class TaskQueue:
         self._status[region] = status
         after = self._status[region]
         done, failed = (int((after == s).sum() - (before == s).sum()) for s in (DONE, FAILED))
-        self.tally.add(done, failed)
+        self.progress.add(done, failed)
         return done, failed

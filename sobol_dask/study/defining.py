@@ -6,7 +6,7 @@ from typing import Any
 
 from sobol_dask.design import Design, Input
 from sobol_dask.design.definition import whole_number
-from sobol_dask.errors import DefinitionError, StoreError
+from sobol_dask.errors import DefinitionError, StoreError, worded
 from sobol_dask.interop import as_inputs
 from sobol_dask.store import Claim, Location, Snapshot, structure
 
@@ -84,10 +84,11 @@ def _checked_paired(paired: object, n: int) -> int | None:
 def _require_same(design: Design, n: int, paired: int | None, stored: Snapshot) -> None:
     """Accept the stored definition or an earlier state of it, so that a script can run again."""
     url = stored.location.url
+    opening = worded("call Study.open", "name the store in place of the study file")
     if differences := design.differences(stored.design):
         raise StoreError(
             f"{url} holds a different study: {'; '.join(differences)}. It is never overwritten. "
-            "Use another store, or Study.open to go on with the stored definition."
+            f"Use another store; or, to go on with the stored definition, {opening}."
         )
     grown = stored.design.extended(subsets=design.subsets, second_order=design.second_order)
     pairs = n if paired is None else paired

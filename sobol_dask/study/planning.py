@@ -1,6 +1,6 @@
 """What a study will cost, before its budget is spent."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dask.utils import format_bytes
 
@@ -50,18 +50,16 @@ class Plan:
 
 def plan(snapshot: Snapshot, cores: int) -> Plan:
     status, layout = tables.status(snapshot), snapshot.layout
+    counts = Plan(snapshot.design, n=snapshot.n, runs=status.total, pending=status.pending)
     if layout is None:
-        return Plan(snapshot.design, snapshot.n, status.total, status.pending)
+        return counts
     nbytes, files = layout.footprint(snapshot.n, len(snapshot.design.arms), snapshot.n_paired)
     fixed_bytes, fixed_files = snapshot.overhead()
     seconds = layout.seconds or None  # Runs made elsewhere were not timed.
-    return Plan(
-        snapshot.design,
-        snapshot.n,
-        status.total,
-        status.pending,
-        seconds,
-        seconds and seconds * cores * status.pending / 3600,
-        nbytes + fixed_bytes,
-        files + fixed_files,
+    return replace(
+        counts,
+        seconds_per_run=seconds,
+        core_hours=seconds and seconds * cores * status.pending / 3600,
+        store_bytes=nbytes + fixed_bytes,
+        store_files=files + fixed_files,
     )

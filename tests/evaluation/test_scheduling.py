@@ -12,7 +12,7 @@ from distributed import Client
 import sobol_dask as sd
 from sobol_dask.evaluation.dispatcher import slots_of
 from sobol_dask.evaluation.pilot import rows_for
-from sobol_dask.evaluation.progress import Tally
+from sobol_dask.evaluation.progress import Progress
 from tests.support import lines, logged, uniforms
 
 IN_PROCESS = {
@@ -125,8 +125,8 @@ def test_progress_shows_done_failed_and_time_left(store, client, capfd):
     study = sd.Study.create(store, uniforms("x1"), 8, seed=0)
     study.run(lambda x1: x1 if x1 < 0.75 else None, client=client)
     assert capfd.readouterr().err.splitlines()[-1] == "18/24 runs done, 6 failed"
-    tally = Tally(100, 40, 0, workers=2, _start=(time.monotonic() - 600, 20))
-    assert tally.text() == "40/100 runs done, 0 failed, 0:30:00 left"
+    progress = Progress(100, 40, 0, workers=2, _start=(time.monotonic() - 600, 20))
+    assert progress.text() == "40/100 runs done, 0 failed, 0:30:00 left"
 
 
 @pytest.mark.slow

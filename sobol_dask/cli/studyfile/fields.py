@@ -44,7 +44,7 @@ class Invalid(ValueError):
         self.key = key
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     """A table of a study file. Its keys are known, and its values are never converted."""
 
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
@@ -71,7 +71,7 @@ class Table(BaseModel):
 
 def _home_of(key: str) -> str | None:
     """Say where a key belongs: one typed below a heading falls into that heading's table."""
-    tables = [table for table in Table.__subclasses__() if key in table.model_fields]
+    tables = [table for table in Section.__subclasses__() if key in table.model_fields]
     homes = [table.model_config.get("title") for table in tables]
     return f"It belongs {' or '.join(filter(None, homes))}." if any(homes) else None
 

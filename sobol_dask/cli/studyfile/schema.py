@@ -13,7 +13,7 @@ from sobol_dask.cli.studyfile.fields import (
     FilePath,
     Invalid,
     Seconds,
-    Table,
+    Section,
     Text,
     Whole,
     Word,
@@ -59,7 +59,7 @@ def _columns(value: object) -> object:
     return value
 
 
-class ModelTable(Table, title="under [model]"):
+class ModelTable(Section, title="under [model]"):
     """A Python function, or a program with the keywords of `Command`."""
 
     function: Text | None = None
@@ -88,7 +88,7 @@ class ModelTable(Table, title="under [model]"):
         return self
 
 
-class Grid(Table):
+class Grid(Section):
     """The coordinate of one dimension of the output."""
 
     values: Annotated[list[Any], Field(min_length=1)] | None = None
@@ -147,7 +147,7 @@ def _grid(value: object) -> object:
     return {"values": value} if isinstance(value, list) else value
 
 
-class RunTable(Table, title="under [run]"):
+class RunTable(Section, title="under [run]"):
     """Options of `Study.run`."""
 
     timeout: Seconds | None = None
@@ -170,7 +170,7 @@ def _scales(value: object) -> object:
     return value
 
 
-class AnalysisTable(Table, title="under [analysis]"):
+class AnalysisTable(Section, title="under [analysis]"):
     """Options of `Study.analyze`."""
 
     estimator: Annotated[Literal[*METHODS], Word] | None = None  # type: ignore[valid-type]
@@ -181,14 +181,14 @@ class AnalysisTable(Table, title="under [analysis]"):
     on_failed: Annotated[Literal[*ON_FAILED], Word] | None = None  # type: ignore[valid-type]
 
 
-class PrecisionTable(Table, title="under [precision]"):
+class PrecisionTable(Section, title="under [precision]"):
     """The target and the budget of `Study.run_until`."""
 
     half_width: Annotated[float, Field(gt=0, lt=1)]
     max_runs: Count
 
 
-class ProjectionTable(Table, title="under [projection]"):
+class ProjectionTable(Section, title="under [projection]"):
     """Store coefficients in a basis instead of the output itself."""
 
     basis: Annotated[Literal["fourier", "cosine", "legendre"], Word]
@@ -196,7 +196,7 @@ class ProjectionTable(Table, title="under [projection]"):
     m: Count
 
 
-class StorageTable(Table, title="under [storage]"):
+class StorageTable(Section, title="under [storage]"):
     """Where an object store is. Credentials come from the environment, never from the file."""
 
     endpoint_url: Text | None = None
@@ -215,7 +215,7 @@ class StorageTable(Table, title="under [storage]"):
         return check(data)
 
 
-class ClusterTable(Table, title="under [cluster]"):
+class ClusterTable(Section, title="under [cluster]"):
     """Where to run. The keys of other kinds are kept, so that a flag can switch between them."""
 
     kind: Annotated[Literal["local", "scheduler", "slurm", "pbs", "lsf", "sge"], Word] = "local"
@@ -261,7 +261,7 @@ class ClusterTable(Table, title="under [cluster]"):
         return self
 
 
-class StudyTable(Table, title="at the top of the file, above every [heading]"):
+class StudyTable(Section, title="at the top of the file, above every [heading]"):
     """A whole study file."""
 
     n: Annotated[Whole, Field(ge=2)]

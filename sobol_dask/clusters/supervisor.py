@@ -42,7 +42,7 @@ class Launcher(Protocol):
 
 
 @contextmanager
-def kept_client(
+def supervised_client(
     launcher: Launcher,
     count: int,
     *,
@@ -64,19 +64,19 @@ def kept_client(
         cluster = stack.enter_context(_start_scheduler(host, dashboard, security))
         stack.enter_context(closing(launcher))
         client = stack.enter_context(Client(cluster, set_as_default=False, security=security))
-        keeper = _Keeper(launcher, count, client, cluster.scheduler_address)
-        stack.callback(keeper.stop)
-        cluster.scheduler.add_plugin(keeper)
+        supervisor = _Supervisor(launcher, count, client, cluster.scheduler_address)
+        stack.callback(supervisor.stop)
+        cluster.scheduler.add_plugin(supervisor)
         try:
-            keeper.begin()
+            supervisor.begin()
             if wait:
-                keeper.wait()
+                supervisor.wait()
             yield client
         except (Exception, CancelledError):
-            if keeper.failure is None:
+            if supervisor.failure is None:
                 raise
-        if keeper.failure is not None:
-            raise keeper.failure
+        if supervisor.failure is not None:
+            raise supervisor.failure
 
 
 def _start_scheduler(host: str, dashboard: bool | str, security: Security | None) -> SpecCluster:
@@ -106,7 +106,7 @@ def _start_scheduler(host: str, dashboard: bool | str, security: Security | None
         ) from error
 
 
-class _Keeper(SchedulerPlugin):
+class _Supervisor(SchedulerPlugin):
     """Hears from the scheduler which workers come and go, and launches those that are missing."""
 
     def __init__(self, launcher: Launcher, count: int, client: Client, scheduler: str) -> None:
@@ -118,10 +118,12 @@ class _Keeper(SchedulerPlugin):
         self._joined: set[str] = set()
         self._connected: dict[str, str] = {}  # address -> name
         self._failed_starts = 0
-        self._last_words = ""
+        self._account = ""
         self._paused_until = 0.0
         self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._keep, name="sobol-dask-keeper", daemon=True)
+        self._thread = threading.Thread(
+            target=self._supervise, name="sobol-dask-supervisor", daemon=True
+        )
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         name = str(scheduler.workers[worker].name)
@@ -153,14 +155,16 @@ class _Keeper(SchedulerPlugin):
         self._launcher.launch(name, self._scheduler)
         self._launched.add(name)
 
-    def _keep(self) -> None:
+    def _supervise(self) -> None:
         try:
             self._fill()
             while not self._stopping.wait(self._launcher.interval):
                 self._retire_lost()
-                self._check_hope()
+                self._give_up_if_none_starts()
                 self._fill()
-        except Exception as error:  # With no keeper, the driver could wait for workers for ever.
+        except (
+            Exception
+        ) as error:  # With no supervisor, the driver could wait for workers for ever.
             self.failure = error
             self._stopping.set()
             self._client.close()
@@ -187,22 +191,22 @@ class _Keeper(SchedulerPlugin):
         left = joined - set(self._connected.copy().values())
         for name in left | self._launcher.ended(self._launched - joined):
             self._launched.remove(name)
-            last_words = self._launcher.retire(name)
+            account = self._launcher.retire(name)
             if name not in self._joined:
-                self._start_failed(last_words)
+                self._start_failed(account)
 
-    def _start_failed(self, last_words: str) -> None:
+    def _start_failed(self, account: str) -> None:
         self._failed_starts += 1
-        self._last_words = last_words
+        self._account = account
         if self._keeps_failing:
             # While others work, a node that kills every job must not cause a flood of jobs.
             self._pause()
 
-    def _check_hope(self) -> None:
+    def _give_up_if_none_starts(self) -> None:
         if self._keeps_failing and not self._connected:
             raise ClusterError(
                 f"{self._failed_starts} workers in a row ended before they reached the scheduler "
-                f"at {self._scheduler}. {self._last_words}"
+                f"at {self._scheduler}. {self._account}"
             )
 
     @property
