@@ -1,99 +1,96 @@
 """The names, shapes and coordinates that every run of a study must have."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sobol_dask.errors import DefinitionError, ModelError
-from sobol_dask.models import grids
+from sobol_dask.models import grids, labels, naming
 from sobol_dask.models.attempt import RunFailure
-from sobol_dask.models.outputs import Field, as_labels, check_finite, plain_attrs
+from sobol_dask.models.fields import Field
+from sobol_dask.models.forms import (
+    RESULT_NAMES,
+    STUDY_NAMES,
+    Coordinate,
+    Output,
+    Role,
+    add_sizes,
+    given_coordinates,
+    sizes_of,
+)
+from sobol_dask.models.naming import Fields
+from sobol_dask.models.outputs import check_finite, doubts_of
+
+__all__ = ["Coordinate", "Output", "Schema", "given_coordinates"]
 
 MAX_RUN_BYTES = 2**33
-
-# Labels of a study's outputs, then labels that a result puts beside an output's own.
-_STUDY_NAMES = {"arm", "sample", "status", "subset"}
-_RESULT_NAMES = {"input", "other", "mean", "variance", "constant", "first_order", "total_order"}
-
-
-@dataclass(frozen=True)
-class Coordinate:
-    dims: tuple[str, ...]
-    values: NDArray[Any]
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Output:
-    """Outputs are floats, even when a model returns integers, so that NaN can mark no data."""
-
-    dims: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: str
-    attrs: Mapping[str, Any]
-    ragged: bool = False  # Each run has its own length along the first dimension.
-
-    def blank(self, rows: int) -> NDArray[Any]:
-        """Make room for some runs. Those of a ragged output are each an array of their own."""
-        return np.empty(rows, object) if self.ragged else np.empty((rows, *self.shape), self.dtype)
-
-    @property
-    def nbytes(self) -> int:
-        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
 @dataclass(frozen=True)
 class Schema:
     outputs: Mapping[str, Output]
     coords: Mapping[str, Coordinate]
+    coord_units: Mapping[str, str] = field(default_factory=dict)  # As the runs spell them.
     released: bool = False  # The study holds runs as release 0.1.0 read them.
+    doubts: tuple[str, ...] = ()  # About the runs that it was taken from.
 
     @classmethod
     def agreed(
-        cls, runs: Sequence[Mapping[str, Field]], given: Mapping[str, Coordinate], interpolate: bool
+        cls, runs: Sequence[Fields], given: Mapping[str, Coordinate], interpolate: bool
     ) -> "Schema":
         """Take the form that most of these runs have, so that one odd run cannot fail the rest."""
-        schemas, misfits = [], []
-        for fields in runs:
+        voters, misfits = [], []
+        for returned in runs:
             try:
-                schemas.append(_schema_of(fields, given, interpolate))
+                fields = naming.settled(returned, given, ())
+                voters.append((_schema_of(fields, given, interpolate), fields))
             except RunFailure as misfit:
                 misfits.append(misfit)
-        if not schemas:
+        if not voters:
             raise ModelError(f"The model's output cannot be stored: {misfits[0]}")
-        voters = max(([s for s in schemas if s._matches(one)] for one in schemas), key=len)
-        outputs = {
-            name: replace(output, dtype=max(s.outputs[name].dtype for s in voters))
-            for name, output in voters[0].outputs.items()
-        }
-        return cls(outputs, voters[0].coords)
+        most = max(([v for v in voters if v[0]._matches(one)] for one, _ in voters), key=len)
+        schemas, alike = [schema for schema, _ in most], [fields for _, fields in most]
+        outputs = {name: _merged([s.outputs[name] for s in schemas]) for name in schemas[0].outputs}
+        doubts = [*naming.times_as_outputs(alike), *sorted(doubts_of(alike[0]))]
+        return replace(schemas[0], outputs=outputs, doubts=tuple(doubts))
 
     @property
     def nbytes(self) -> int:
         return sum(output.nbytes for output in self.outputs.values())
 
-    def conform(self, fields: Mapping[str, Field], interpolate: bool) -> dict[str, NDArray[Any]]:
+    @cached_property
+    def returned(self) -> dict[str, Output]:
+        return {name: o for name, o in self.outputs.items() if o.role == Role.RETURNED}
+
+    def recording_cuts(self) -> "Schema":
+        """Add a record of what interpolation cuts off, for each grid that the user did not give."""
+        cuts = {
+            Role.CUT.name_for(dim): Output(("part",), (2,), "float64", {}, role=Role.CUT, about=dim)
+            for dim, grid in self.coords.items()
+            if grid.dims == (dim,) and not grid.given and grids.lies_on_a_line(grid.values)
+        }
+        return replace(self, outputs={**self.outputs, **cuts})
+
+    def conform(self, fields: Fields, interpolate: bool) -> dict[str, NDArray[Any]]:
         """Return one run's values as the store holds them, or raise RunFailure."""
-        if fields.keys() != self.outputs.keys():
-            raise RunFailure(
-                f"the run has outputs {list(fields)}, but the study has {list(self.outputs)}"
-            )
-        return {name: self._conform(name, fields[name], interpolate) for name in self.outputs}
+        fields = naming.fitted(fields, self.returned)
+        stored = {name: self._conform(name, item, interpolate) for name, item in fields.items()}
+        for name, output in self.outputs.items():
+            if output.role == Role.CUT:
+                stored[name] = self._cut(fields, output.about) if interpolate else np.zeros(2)
+        return stored
 
     def read_otherwise(self, fields: object) -> bool:
-        """Tell whether another release read this run, so that a misfit is not the model's fault."""
-        return isinstance(fields, Mapping) and any(
-            item.released != self.released for item in fields.values()
-        )
+        return False
 
     def check_given(self, given: Mapping[str, Coordinate]) -> None:
         for name, coordinate in given.items():
             stored = self.coords.get(name)
-            if stored is None or not grids.same_grid(coordinate.values, stored.values):
+            if stored is None or not _same_as_stored(coordinate.values, stored.values):
                 was = grids.describe(stored.values) if stored else "no such coordinate"
                 raise DefinitionError(
                     f"coords gives {name!r} {grids.describe(coordinate.values)}, which differs "
@@ -112,15 +109,7 @@ class Schema:
     def _conform(self, name: str, item: Field, interpolate: bool) -> NDArray[Any]:
         output, values = self.outputs[name], item.values
         check_finite(name, values)
-        units, expected = item.attrs.get("units"), output.attrs.get("units")
-        if units and expected and units != expected:
-            raise RunFailure(f"output {name!r} is in {units!r}, but the study's is in {expected!r}")
-        if item.dims is not None and item.dims != output.dims:
-            if sorted(item.dims) != sorted(output.dims):
-                raise RunFailure(
-                    f"output {name!r} has dimensions {item.dims}, but the study has {output.dims}"
-                )
-            values = values.transpose([item.dims.index(dim) for dim in output.dims])
+        self._check_units(name, item)
         for key, own in item.coords.items():
             if key in self.coords and not grids.same_grid(own, self.coords[key].values):
                 values = self._regrid(name, values, key, own, interpolate)
@@ -138,7 +127,21 @@ class Schema:
                 f"output {name!r} is {item.values.dtype}, and the study's float32 would round it",
                 "Return the same type from every run.",
             )
+        if values.dtype.itemsize > 8:
+            check_finite(name, stored)
         return stored
+
+    def _check_units(self, name: str, item: Field) -> None:
+        attrs = self.outputs[name].attrs
+        pairs = {
+            f"output {name!r} is in": (item.attrs.get("units"), attrs.get("units")),
+            f"output {name!r} has the columns": (item.attrs.get("columns"), attrs.get("columns")),
+        }
+        for key, units in _coord_units(item).items():
+            pairs[f"the coordinate {key!r} is in"] = units, self.coord_units.get(key)
+        for what, (own, expected) in pairs.items():
+            if None not in (own, expected) and own != expected:
+                raise RunFailure(f"{what} {own!r}, but the study has {expected!r}")
 
     def _regrid(
         self, name: str, values: NDArray[Any], key: str, own: NDArray[Any], interpolate: bool
@@ -157,87 +160,74 @@ class Schema:
             "interpolate=True maps each run onto the study's grid.",
         )
 
-
-def given_coordinates(coords: Mapping[str, Any] | None) -> dict[str, Coordinate]:
-    """Check the `coords` option: for each dimension, labels or (labels, attributes)."""
-    if coords is not None and not isinstance(coords, Mapping):
-        raise DefinitionError("coords must map each dimension to its labels, as in {'time': t}.")
-    given = {}
-    for dim, value in (coords or {}).items():
-        attrs = getattr(value, "attrs", {})
-        if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], Mapping):
-            value, attrs = value
-        labels = as_labels(value)
-        if labels.ndim != 1 or not labels.size or not isinstance(dim, str):
-            raise DefinitionError(
-                f"coords[{dim!r}] must be one row of labels, but has shape {labels.shape}."
-            )
-        if dim in _STUDY_NAMES | _RESULT_NAMES:
-            raise DefinitionError(f"The name {dim!r} in coords is reserved. Rename the dimension.")
-        given[dim] = Coordinate((dim,), labels, plain_attrs(attrs))
-    return given
+    def _cut(self, fields: Fields, dim: str) -> NDArray[np.float64]:
+        grid = self.coords[dim].values
+        own = (item.coords[dim] for item in fields.values() if dim in item.coords)
+        return np.array(max((grids.overhang(points, grid) for points in own), default=(0.0, 0.0)))
 
 
-def _schema_of(
-    fields: Mapping[str, Field], given: Mapping[str, Coordinate], interpolate: bool
-) -> Schema:
-    coords = dict(given)
-    outputs = {}
+def _same_as_stored(given: NDArray[Any], stored: NDArray[Any]) -> bool:
+    """Allow for release 0.1.0, which wrote some times as text and let far ones wrap around."""
+    if given.dtype.kind in "mM" and given.shape == stored.shape:
+        if stored.dtype.kind == "U" and given.dtype.kind == "m":
+            return True
+        if stored.dtype == f"{given.dtype.kind}8[ns]":
+            given = grids.wrapped(given)
+    return grids.same_grid(given, stored)
+
+
+def _merged(outputs: Sequence[Output]) -> Output:
+    """Take the widest type among the runs, and the units that most of them name."""
+    named = [output.attrs["units"] for output in outputs if "units" in output.attrs]
+    units = {"units": max(named, key=named.count)} if named else {}
+    dtype = max(output.dtype for output in outputs)
+    return replace(outputs[0], dtype=dtype, attrs={**outputs[0].attrs, **units})
+
+
+def _coord_units(item: Field) -> dict[str, str]:
+    found = {
+        key: [str(attrs[word]) for word in ("units", labels.CALENDAR) if word in attrs]
+        for key, attrs in item.coord_attrs.items()
+    }
+    return {key: ", ".join(words) for key, words in found.items() if words}
+
+
+def _schema_of(fields: Fields, given: Mapping[str, Coordinate], interpolate: bool) -> Schema:
+    coords, outputs = dict(given), {}
+    coord_units: dict[str, str] = {}
     for name, item in fields.items():
-        for key, labels in item.coords.items():
-            own = Coordinate(item.dims_of(key), labels, item.coord_attrs.get(key, {}))
+        for key, points in item.coords.items():
+            own = Coordinate(item.dims_of(key), points, item.coord_attrs.get(key, {}))
             first = coords.get(key, own)
             coords[key] = replace(first, attrs={**own.attrs, **first.attrs})
-        prefix = "dim" if len(fields) == 1 else f"{name}_dim"
-        dims = (
-            _name_axes(name, item.values.shape, given, prefix) if item.dims is None else item.dims
-        )
+        coord_units |= _coord_units(item)
+        dims = naming.name_axes(name, item, given, "dim" if len(fields) == 1 else f"{name}_dim")
         shape = tuple(
             len(coords[dim].values) if dim in coords else size
             for dim, size in zip(dims, item.values.shape, strict=True)
         )
         dtype = "float32" if item.values.dtype == np.float32 else "float64"
         outputs[name] = Output(dims, shape, dtype, item.attrs)
-    schema = Schema(outputs, coords)
+    schema = Schema(outputs, coords, coord_units)
     _check_labels(schema, given)
     schema.conform(fields, interpolate)
     return schema
 
 
-def _name_axes(
-    name: str, shape: tuple[int, ...], given: Mapping[str, Coordinate], prefix: str
-) -> tuple[str, ...]:
-    """Match a bare array's axes with the given coordinates, by length and then by order."""
-    dims = [f"{prefix}_{axis}" for axis in range(len(shape))]
-    for size in set(shape):
-        axes = [axis for axis, length in enumerate(shape) if length == size]
-        fitting = [dim for dim, coordinate in given.items() if len(coordinate.values) == size]
-        if fitting and len(fitting) != len(axes):
-            raise RunFailure(
-                f"output {name!r} has shape {shape}, so its match with {fitting} is unclear",
-                "Return an xarray object with named dimensions.",
-            )
-        for axis, dim in zip(axes, fitting, strict=False):
-            dims[axis] = dim
-    return tuple(dims)
-
-
 def _check_labels(schema: Schema, given: Mapping[str, Coordinate]) -> None:
     sizes: dict[str, int] = {}
     for labelled in schema.outputs.values():
-        for dim, size in zip(labelled.dims, labelled.shape, strict=True):
-            if sizes.setdefault(dim, size) != size:
-                raise RunFailure(f"dimension {dim!r} has both {sizes[dim]} and {size} points")
-    for dim in given.keys() - sizes.keys():
-        shapes = ", ".join(f"{k!r} has shape {v.shape}" for k, v in schema.outputs.items())
-        raise RunFailure(
-            f"coords gives {dim!r} shape {given[dim].values.shape}, but no output has that "
-            f"dimension: {shapes}"
-        )
-    labels = sizes.keys() | schema.coords.keys()
-    for name in (labels | schema.outputs.keys()) & _STUDY_NAMES | labels & _RESULT_NAMES:
+        add_sizes(sizes, labelled.dims, labelled.shape)
+    for dim, size in sizes_of(given).items():
+        if sizes.get(dim) != size:
+            shapes = ", ".join(f"{k!r} has shape {v.shape}" for k, v in schema.outputs.items())
+            raise RunFailure(
+                f"coords gives {dim!r} shape {(size,)}, but no output has that dimension: {shapes}"
+            )
+    names = sizes.keys() | schema.coords.keys()
+    for name in (names | schema.outputs.keys()) & STUDY_NAMES | names & RESULT_NAMES:
         raise RunFailure(f"the name {name!r} is reserved", "Rename that output or dimension.")
-    for name in labels & schema.outputs.keys():
+    for name in names & schema.outputs.keys():
         raise RunFailure(
             f"{name!r} names both an output and a dimension",
             f"Rename one of them. In a DataFrame, use set_index({name!r}).",

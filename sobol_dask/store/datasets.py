@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from sobol_dask.design import DONE
 from sobol_dask.design.arms import coordinates
+from sobol_dask.models.labels import for_xarray
 from sobol_dask.store.layout import TILE_BYTES
 from sobol_dask.store.snapshot import CODES, Snapshot
 
@@ -56,7 +57,8 @@ def outputs(snapshot: Snapshot) -> xr.Dataset:
         subsets=design.subsets,
         findings=snapshot.findings(),
     )
-    labels |= {name: (c.dims, c.values, c.attrs) for name, c in snapshot.schema.coords.items()}
+    for name, coordinate in snapshot.schema.coords.items():
+        labels[name] = (coordinate.dims, *for_xarray(coordinate.values, coordinate.attrs))
     return xr.Dataset(variables, coords=labels)
 
 

@@ -8,8 +8,11 @@ from urllib.parse import quote
 
 import numpy as np
 
-from sobol_dask.models.schema import Output, Schema
+from sobol_dask.models.forms import Coordinate, Output, Role
+from sobol_dask.models.labels import CALENDAR
+from sobol_dask.models.schema import Schema
 
+FEATURES = ("dates",)
 TILE_BYTES = 48e6  # All arms of one chunk: the least that an analysis task reads.
 _CHUNK_BYTES = 8e6
 _BLOCK_BYTES = 70e6  # All outputs of the runs that one task holds.
@@ -22,10 +25,12 @@ _OWN_KEYS = ("arm", "sample", "status", "subset", "zarr.json")
 class Layout:
     rows: int  # Samples in a chunk, and so runs in a task.
     seconds: float  # A run's time in the pilot.
-    outputs: Mapping[str, Output]
+    arrays: Mapping[str, Output]  # The outputs, and what the study itself records of each run.
     chunks: Mapping[str, tuple[int, ...]]  # Along each output's own dimensions.
     coords: tuple[str, ...]
     keys: Mapping[str, str]  # Each output's and coordinate's array in the store.
+    coord_units: Mapping[str, str]
+    features: tuple[str, ...]  # What a reader must understand.
 
     @classmethod
     def choose(
@@ -43,21 +48,31 @@ class Layout:
             _TALLEST,
         )
         rows = 2 ** int(math.log2(max(1, min(limits))))
+        hidden = [name for name, output in schema.outputs.items() if output.hidden]
+        shown = [name for name in schema.outputs if name not in hidden]
+        keys = _keys([*schema.coords, *shown], fold_case)
+        keys |= {name: f"_runs/{key}" for name, key in _keys(hidden, fold_case).items()}
         return cls(
             rows,
             seconds,
             schema.outputs,
             {name: _split(output.shape) for name, output in schema.outputs.items()},
             tuple(schema.coords),
-            _keys([*schema.coords, *schema.outputs], fold_case),
+            keys,
+            schema.coord_units,
+            ("dates",) * any(map(_beyond_format_1, schema.coords.values())),
         )
+
+    @property
+    def outputs(self) -> dict[str, Output]:
+        return {name: output for name, output in self.arrays.items() if not output.hidden}
 
     def blocks(self, n: int) -> int:
         return -(-n // self.rows)
 
     def grid(self, name: str) -> tuple[int, ...]:
         """Count an output's chunks along each of its own dimensions."""
-        shape, chunks = self.outputs[name].shape, self.chunks[name]
+        shape, chunks = self.arrays[name].shape, self.chunks[name]
         return tuple(-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True))
 
     def footprint(self, n: int, arms: int, paired: int) -> tuple[int, int]:
@@ -72,40 +87,59 @@ class Layout:
         return nbytes * blocks, files * blocks
 
     def to_json(self) -> dict[str, Any]:
+        described = {
+            name: {
+                "name": name,
+                "key": self.keys[name],
+                "dims": list(output.dims),
+                "shape": list(output.shape),
+                "chunks": list(self.chunks[name]),
+                "dtype": output.dtype,
+                "attrs": dict(output.attrs),
+            }
+            | ({"role": str(output.role), "about": output.about} if output.about else {})
+            for name, output in self.arrays.items()
+        }
         return {
             "rows": self.rows,
             "seconds": self.seconds,
-            "outputs": [
-                {
-                    "name": name,
-                    "key": self.keys[name],
-                    "dims": list(output.dims),
-                    "shape": list(output.shape),
-                    "chunks": list(self.chunks[name]),
-                    "dtype": output.dtype,
-                    "attrs": dict(output.attrs),
-                }
-                for name, output in self.outputs.items()
-            ],
+            "outputs": [described.pop(name) for name in self.outputs],
+            "records": list(described.values()),
             "coords": [{"name": name, "key": self.keys[name]} for name in self.coords],
+            "coord_units": dict(self.coord_units),
         }
 
     @classmethod
-    def from_json(cls, data: Mapping[str, Any]) -> "Layout":
-        outputs = {item["name"]: item for item in data["outputs"]}
+    def from_json(cls, data: Mapping[str, Any], features: Iterable[str]) -> "Layout":
+        arrays = {item["name"]: item for item in (*data["outputs"], *data.get("records", ()))}
         return cls(
             data["rows"],
             data["seconds"],
-            {
-                name: Output(
-                    tuple(item["dims"]), tuple(item["shape"]), item["dtype"], item["attrs"]
-                )
-                for name, item in outputs.items()
-            },
-            {name: tuple(item["chunks"]) for name, item in outputs.items()},
+            {name: _output(item) for name, item in arrays.items()},
+            {name: tuple(item["chunks"]) for name, item in arrays.items()},
             tuple(item["name"] for item in data["coords"]),
-            {item["name"]: item["key"] for item in (*data["coords"], *data["outputs"])},
+            {item["name"]: item["key"] for item in (*data["coords"], *arrays.values())},
+            data.get("coord_units", {}),
+            tuple(name for name in FEATURES if name in features),
         )
+
+
+def _output(item: Mapping[str, Any]) -> Output:
+    return Output(
+        tuple(item["dims"]),
+        tuple(item["shape"]),
+        item["dtype"],
+        item["attrs"],
+        role=Role(item.get("role", Role.RETURNED)),
+        about=item.get("about", ""),
+    )
+
+
+def _beyond_format_1(coordinate: Coordinate) -> bool:
+    dtype = coordinate.values.dtype
+    return dtype.kind in "mM" and (
+        np.datetime_data(dtype)[0] != "ns" or CALENDAR in coordinate.attrs
+    )
 
 
 def _split(shape: tuple[int, ...]) -> tuple[int, ...]:

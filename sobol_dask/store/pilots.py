@@ -10,7 +10,7 @@ import numpy as np
 
 from sobol_dask.design import DONE, FAILED, parse_run_id, run_id
 from sobol_dask.models.attempt import RunFailure
-from sobol_dask.models.outputs import Field
+from sobol_dask.models.fields import Field
 from sobol_dask.store.location import Location
 
 GROUP = "_pilot"
@@ -84,6 +84,8 @@ def load(location: Location, run: Run) -> PilotRun | None:
             item["attrs"],
             item["coord_attrs"],
             {key: tuple(dims) for key, dims in item["coord_dims"].items()},
+            tuple(item.get("doubts", ())),
+            item.get("in_table", False),
         )
         for name, item in header["fields"].items()
     }

@@ -13,13 +13,19 @@ from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, PENDING, UNPLANNED, Design
 from sobol_dask.errors import StoreError
+from sobol_dask.models.forms import Role
+from sobol_dask.models.labels import EPOCH
 from sobol_dask.models.schema import Coordinate, Schema
 from sobol_dask.store import findings
+from sobol_dask.store.layout import FEATURES as OUTPUT_FEATURES
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
 
 FORMAT = 2  # Format 1, and a list of the features that a reader must understand.
-FEATURES = ("paired",)
+FEATURES = (
+    "paired",
+    *OUTPUT_FEATURES,
+)
 MANIFEST = "sobol_dask"
 STATUS, DURATION, REASON = "status", "_runs/duration", "_runs/reason"
 UNIT, CODES = "_design/unit", "_design/codes"
@@ -72,12 +78,13 @@ class Snapshot:
                     f"The study {location.url} has store format {manifest['format']}, and this "
                     f"release reads up to format {FORMAT}. Upgrade sobol-dask."
                 )
-            if unknown := [name for name in manifest.get("features", ()) if name not in FEATURES]:
+            features = manifest.get("features", ())
+            if unknown := [name for name in features if name not in FEATURES]:
                 raise StoreError(
                     f"The study {location.url} uses {unknown[0]!r}, which this release cannot "
                     "read. Upgrade sobol-dask."
                 )
-            layout = manifest["layout"] and Layout.from_json(manifest["layout"])
+            layout = manifest["layout"] and Layout.from_json(manifest["layout"], features)
             design = Design.from_json(manifest["design"])
             sizes, history = tuple(manifest["sizes"]), manifest["history"]
             return cls(location, design, sizes, layout, history, manifest.get("paired"))
@@ -106,7 +113,9 @@ class Snapshot:
 
     def features(self) -> list[str]:
         used = {"paired": self.paired is not None}
-        return [name for name in FEATURES if used[name]]
+        return [name for name in used if used[name]] + list(
+            self.layout.features if self.layout else ()
+        )
 
     @property
     def n(self) -> int:
@@ -139,13 +148,14 @@ class Snapshot:
     @cached_property
     def schema(self) -> Schema:
         layout = self.fixed_layout
-        return Schema(layout.outputs, {k: self._coordinate(layout.keys[k]) for k in layout.coords})
+        coords = {name: self._coordinate(layout.keys[name]) for name in layout.coords}
+        return Schema(layout.arrays, coords, layout.coord_units)
 
     def overhead(self) -> tuple[int, int]:
         """Return the bytes and files of everything but the runs: design, labels and metadata."""
         layout, base = self.fixed_layout, self.array(UNIT)
         labels = sum(coordinate.values.nbytes for coordinate in self.schema.coords.values())
-        files = 2 * base.nchunks + len(layout.outputs) + 4 * len(layout.coords) + 17
+        files = 2 * base.nchunks + len(layout.arrays) + 4 * len(layout.coords) + 17
         return 2 * (base.nchunks * int(np.prod(base.chunks)) * 8 + labels) + 20_000, files
 
     def block_of(self, run: tuple[int, int]) -> Block:
@@ -224,6 +234,8 @@ class Snapshot:
         """Read an output. Runs that are not done are NaN, and those that are done are all there."""
         key = self.fixed_layout.keys[name]
         values, done = self.read(key, region), status == DONE
+        if self.fixed_layout.arrays[name].role == Role.CUT:
+            return values
         # A done run is finite, and a chunk is written whole: one value from each chunk tells.
         indices = self._indices(key, region)[2:]
         firsts = [np.unique(index // size, return_index=True)[1] for index, size in indices]
@@ -234,15 +246,28 @@ class Snapshot:
         return values
 
     def write_values(self, name: str, region: Region, values: NDArray[Any]) -> None:
-        self.write(self.fixed_layout.keys[name], region, values)
+        # Most studies cut nothing, and need no file to say so.
+        if self.fixed_layout.arrays[name].role != Role.CUT or (values > 0).any():
+            self.write(self.fixed_layout.keys[name], region, values)
 
     def findings(self) -> list[str]:
         """Every doubt that has come up while the runs were made."""
-        return [*self.history.get("findings", {}).values(), *findings.read(self.location)]
+        arrays = self.layout.arrays if self.layout else {}
+        cuts = [self._cut_finding(name) for name, o in arrays.items() if o.role == Role.CUT]
+        stored = [*self.history.get("findings", {}).values(), *findings.read(self.location)]
+        return [*stored, *filter(None, cuts)]
 
     def why_empty(self, chunk: str) -> str:
         gone = self.location.get(chunk) is None
         return "is missing" if gone else "is out of date: it lacks runs that are marked done"
+
+    def _cut_finding(self, name: str) -> str | None:
+        key, dim = self.fixed_layout.keys[name], self.fixed_layout.arrays[name].about
+        if len(self.location.names(key)) < 2:
+            return None
+        done = self.status() == DONE
+        cuts = self.read(key, tuple(slice(size) for size in self.shape))[done]
+        return findings.of_cuts(dim, self.schema.coords[dim], cuts)
 
     def _indices(self, key: str, region: Region) -> list[tuple[NDArray[np.intp], int]]:
         array = self.array(key)
@@ -269,8 +294,11 @@ class Snapshot:
         values, attrs = self.read(key), dict(array.attrs)
         if values.dtype.kind in "TO":
             values = np.array(values.tolist(), dtype=str)
-        if attrs.get("dtype") in ("datetime64[ns]", "timedelta64[ns]"):
+        if str(attrs.get("dtype")).startswith(("datetime64", "timedelta64")):
             values = values.view(attrs.pop("dtype"))
+            del attrs["units"]
+        elif attrs.get("units") == EPOCH and attrs.pop("dates", False):
+            values = values.view("m8[us]")
             del attrs["units"]
         return Coordinate(tuple(array.metadata.dimension_names), values, attrs)
 

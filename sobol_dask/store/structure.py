@@ -21,8 +21,9 @@ from sobol_dask import __version__
 from sobol_dask.design import Design
 from sobol_dask.design.arms import STATUS_ATTRS, coordinates
 from sobol_dask.errors import StoreError
+from sobol_dask.models.labels import CALENDAR, EPOCH
 from sobol_dask.models.schema import Coordinate, Schema
-from sobol_dask.store import claim, pilots
+from sobol_dask.store import claim, findings, pilots
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
 from sobol_dask.store.snapshot import (
@@ -38,7 +39,7 @@ from sobol_dask.store.snapshot import (
 
 _RUN_DIMS = ("arm", "sample")
 _CREATED_FIRST = {claim.GROUP, "_design", "arm", "sample", "subset", "zarr.json"}
-_TIME_UNITS = {"M": "nanoseconds since 1970-01-01", "m": "nanoseconds"}
+_TIME_UNITS = {"ns": "nanoseconds", "us": "microseconds", "s": "seconds"}
 
 
 def check_vacant(location: Location) -> None:
@@ -89,13 +90,14 @@ def grow(snapshot: Snapshot, design: Design, n: int, paired: int | None) -> Snap
 def lay_out(snapshot: Snapshot, schema: Schema, *, seconds: float, most_rows: float) -> Snapshot:
     """Make the arrays for outputs of this form."""
     location, (arms, n) = snapshot.location, snapshot.shape
+    schema = schema.recording_cuts()
     fold_case = location.get("ZARR.JSON") is not None
     layout = Layout.choose(
         schema, n=n, arms=arms, seconds=seconds, most_rows=most_rows, fold_case=fold_case
     )
     # An earlier attempt may have been cut short, with other outputs. It holds no run.
     if STATUS in location.names():
-        for name in set(location.names()) - _CREATED_FIRST - {pilots.GROUP, STATUS}:
+        for name in set(location.names()) - _CREATED_FIRST - {pilots.GROUP, findings.GROUP, STATUS}:
             if location.get(f"{name}/zarr.json"):
                 location.delete(name)
     chunks = (1, layout.rows)
@@ -121,6 +123,7 @@ def lay_out(snapshot: Snapshot, schema: Schema, *, seconds: float, most_rows: fl
             np.nan,
             {**output.attrs, "coordinates": " ".join([STATUS, "subset", *beside])},
         )
+    findings.add(location, schema.doubts)
     return commit(replace(snapshot, layout=layout))
 
 
@@ -168,7 +171,14 @@ def write_labels(snapshot: Snapshot) -> None:
 
 def _write_coordinate(location: Location, key: str, coordinate: Coordinate) -> None:
     values, attrs = coordinate.values, dict(coordinate.attrs)
-    if units := _TIME_UNITS.get(values.dtype.kind):
+    if values.dtype.kind == "m" and CALENDAR in attrs:
+        values, attrs = (
+            values.astype("m8[us]").view("int64"),
+            attrs | {"units": EPOCH, "dates": True},
+        )
+    elif values.dtype.kind in "mM":
+        units = _TIME_UNITS[np.datetime_data(values.dtype)[0]]
+        units += " since 1970-01-01" * (values.dtype.kind == "M")
         values, attrs = values.view("int64"), attrs | {"units": units, "dtype": str(values.dtype)}
     dtype, fill = (str, "") if values.dtype.kind == "U" else (values.dtype, None)
     array = _create(location, key, coordinate.dims, values.shape, values.shape, dtype, fill, attrs)
@@ -186,7 +196,7 @@ def _conformed(snapshot: Snapshot) -> Snapshot:
     if growing:
         write_labels(snapshot)
     if layout := snapshot.layout:
-        for key in (STATUS, DURATION, REASON, *(layout.keys[name] for name in layout.outputs)):
+        for key in (STATUS, DURATION, REASON, *(layout.keys[name] for name in layout.arrays)):
             _resize(snapshot, key, snapshot.shape + snapshot.array(key).shape[2:])
     if not growing:
         write_labels(snapshot)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sobol_dask.design import DONE, PENDING, run_id
 from sobol_dask.errors import StoreError
+from sobol_dask.models.forms import Role
 from sobol_dask.store import runs, structure
 from sobol_dask.store.snapshot import (
     CODES,
@@ -121,7 +122,8 @@ def _check_block(snapshot: Snapshot, requeue: bool, block: Block) -> list[Damage
 
     status = read(STATUS, region, np.ones(len(ids), dtype=bool))
     done = np.zeros(len(ids), dtype=bool) if status is None else status == DONE
-    for key in (DURATION, REASON):
+    cuts = [layout.keys[name] for name, output in layout.arrays.items() if output.role == Role.CUT]
+    for key in (DURATION, REASON, *cuts):
         read(key, region, np.zeros_like(done))
     for key in (layout.keys[name] for name in layout.outputs):
         for chunk, part in snapshot.chunks_in(key, region):

@@ -1,5 +1,6 @@
 """Take in runs that were made elsewhere. A batch is checked whole before anything is written."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -9,14 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, parse_run_id, run_id
-from sobol_dask.errors import FileFormatError, ModelError
+from sobol_dask.errors import FileFormatError, ModelError, SobolDaskWarning
 from sobol_dask.evaluation.pilot import VOTES
 from sobol_dask.interop import ExternalRun, read_results
+from sobol_dask.models import editions, frames
 from sobol_dask.models.attempt import RunFailure
-from sobol_dask.models.outputs import Field, as_fields, check_finite
+from sobol_dask.models.forms import Role
+from sobol_dask.models.outputs import Field, as_fields, check_first_run, doubts_of
 from sobol_dask.models.runner import Outcomes
 from sobol_dask.models.schema import Coordinate, Schema, given_coordinates
-from sobol_dask.store import Block, Claim, Location, Snapshot, pilots, runs, structure
+from sobol_dask.store import Block, Claim, Location, Snapshot, findings, pilots, runs, structure
 from sobol_dask.store.pilots import PilotRun, Run
 from sobol_dask.study import tables
 
@@ -34,7 +37,10 @@ def ingest(
         external = _read(snapshot, results, given)
         places = [_place(snapshot, item.run) for item in external]
         _check_inputs(snapshot, external, places)
-        outputs = [_fields(item) for item in external]
+        has_runs = bool(snapshot.layout or DONE in pilots.waiting(location).values())
+        edition = snapshot.history.get(editions.KEY, 1) if has_runs else editions.LATEST
+        with editions.reading_by(edition):
+            outputs = [_fields(item) for item in external]
         if (schema := _schema(snapshot, outputs, given, interpolate)) is None:
             pilots.prepare(location)
             for run, output in zip(places, outputs, strict=True):
@@ -47,9 +53,16 @@ def ingest(
                 raise _refusal(f"run {run_id(*run)} comes twice, with different results")
         new = _without_stored(snapshot, schema, batch, interpolate)
         structure.tidy(snapshot)
+        snapshot = replace(snapshot, history=snapshot.history | {editions.KEY: edition})
+        known = snapshot.findings()
         if snapshot.layout is None:
             snapshot = structure.lay_out(snapshot, schema, seconds=0.0, most_rows=_ROWS)
+        read = [output for output in outputs if not isinstance(output, RunFailure)]
+        findings.add(location, set().union(*map(doubts_of, read)))
         _write(snapshot, new, interpolate)
+        for finding in snapshot.findings():
+            if finding not in known:
+                warnings.warn(finding, SobolDaskWarning, stacklevel=3)
 
 
 def _refusal(cause: str) -> FileFormatError:
@@ -60,7 +73,7 @@ def _read(snapshot: Snapshot, results: Any, given: Mapping[str, Coordinate]) -> 
     known = snapshot.layout.outputs if snapshot.layout else {}
     sizes = {d: s for o in known.values() for d, s in zip(o.dims, o.shape, strict=True)}
     external = read_results(
-        results,
+        frames.as_pandas(results),
         input_names=[item.name for item in snapshot.design.inputs],
         output_names=list(known),
         sizes=sizes | {dim: len(coordinate.values) for dim, coordinate in given.items()},
@@ -109,8 +122,7 @@ def _fields(item: ExternalRun) -> Mapping[str, Field] | RunFailure:
     except RunFailure as failure:
         raise _refusal(f"in run {item.run}, {failure.reason}") from None
     try:
-        for name, output in fields.items():
-            check_finite(name, output.values)
+        check_first_run(fields)
     except RunFailure as failure:
         return failure
     return fields
@@ -124,7 +136,7 @@ def _schema(
         return snapshot.schema
     voters = [output for output in outputs if not isinstance(output, RunFailure)][:VOTES]
     try:
-        return Schema.agreed(voters, given, interpolate) if voters else None
+        return Schema.agreed(voters, given, interpolate).recording_cuts() if voters else None
     except ModelError as error:
         raise _refusal(str(error).rstrip(".")) from None
 
@@ -139,7 +151,12 @@ def _conformed(schema: Schema, run: Run, output: Any, interpolate: bool) -> Valu
 def _agree(one: Values | RunFailure, other: Values | RunFailure) -> bool:
     if isinstance(one, RunFailure) or isinstance(other, RunFailure):
         return isinstance(one, RunFailure) and isinstance(other, RunFailure)
-    return all(np.allclose(one[name], other[name], rtol=1e-12, atol=0) for name in one)
+    return all(
+        one[name].shape == values.shape
+        and np.allclose(one[name], values, rtol=1e-12, atol=0, equal_nan=True)
+        for name, values in other.items()
+        if name in one
+    )
 
 
 def _by_block(snapshot: Snapshot, batch: Mapping[Run, Any]) -> dict[Block, list[Run]]:
@@ -165,7 +182,9 @@ def _without_stored(
         rows = {run: run[1] - region[1].start for run in members}
         if done := [run for run in members if status[rows[run]] == DONE]:
             values = {
-                name: snapshot.values(name, region, status[None])[0] for name in schema.outputs
+                name: snapshot.values(name, region, status[None])[0]
+                for name, output in schema.outputs.items()
+                if output.role != Role.CUT
             }
             for run in done:
                 drop(run, {name: stored[rows[run]] for name, stored in values.items()})

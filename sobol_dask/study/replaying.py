@@ -7,7 +7,7 @@ from sobol_dask.design import parse_run_id, run_id
 from sobol_dask.errors import DefinitionError, SobolDaskWarning
 from sobol_dask.models import editions
 from sobol_dask.models.attempt import RunFailure
-from sobol_dask.models.outputs import as_batch, as_fields, check_finite
+from sobol_dask.models.outputs import as_batch, as_fields, check_first_run, doubts_of
 from sobol_dask.models.protocol import Model, check_model
 from sobol_dask.store import Snapshot
 from sobol_dask.store.snapshot import CODES
@@ -26,17 +26,21 @@ def replay(snapshot: Snapshot, model: Model, run: str, vectorized: bool, interpo
     edition = editions.edition_of(snapshot.history, has_runs=snapshot.layout is not None)
     with editions.reading_by(edition):
         output = model(**columns if vectorized else {k: v.tolist()[0] for k, v in columns.items()})
-    try:
-        if vectorized:
-            fields = {name: item.row(0) for name, item in as_batch(output, 1).items()}
-        else:
-            fields = as_fields(output)
-        for name, item in fields.items():
-            check_finite(name, item.values)
-        if snapshot.layout:
-            snapshot.schema.conform(fields, interpolate)
-    except RunFailure as failure:
-        warnings.warn(
-            f"Run {run} fails the study's check: {failure}", SobolDaskWarning, stacklevel=3
-        )
+        try:
+            doubts = _doubts(snapshot, output, vectorized, interpolate)
+        except RunFailure as failure:
+            doubts = {f"Run {run} fails the study's check: {failure}"}
+    for doubt in sorted(doubts):
+        warnings.warn(doubt, SobolDaskWarning, stacklevel=3)
     return output
+
+
+def _doubts(snapshot: Snapshot, output: Any, vectorized: bool, interpolate: bool) -> set[str]:
+    if vectorized:
+        fields = {name: item.row(0) for name, item in as_batch(output, 1).items()}
+    else:
+        fields = as_fields(output)
+    check_first_run(fields)
+    if snapshot.layout:
+        snapshot.schema.conform(fields, interpolate)
+    return doubts_of(fields)
