@@ -1,5 +1,8 @@
 """Where an analysis runs, and the two shapes of its task graph: a task and a tree."""
 
+from collections import Counter
+from dask.core import get
+from dask.task_spec import Alias, DataNode, Task
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -56,3 +59,43 @@ def tree(name: str, combine: Callable[..., Any], parts: Sequence[Delayed]) -> De
         groups = [parts[start : start + FAN_IN] for start in range(0, len(parts), FAN_IN)]
         parts = [task(name, combine, *group) if len(group) > 1 else group[0] for group in groups]
     return parts[0]
+
+
+class Loader:
+    """The tasks behind one block of a lazy array, to be run within another task.
+
+    A block that is a task of its own is read as soon as a worker is free, and then waits in memory
+    for whatever else its user needs.
+    """
+
+    def __init__(self, graph: dict[Any, Any], key: Any) -> None:
+        self._graph, self._key = graph, key
+
+    def __call__(self) -> Any:
+        return get(self._graph, [self._key])[0]
+
+
+def loaders_of(blocks: Sequence[Delayed]) -> dict[Any, Loader]:
+    """A `Loader` for each block of one array that shares no work with another, by its key."""
+    graph = dict(blocks[0].dask)
+    if not all(type(node) in (Task, Alias, DataNode) for node in graph.values()):
+        return {}
+    users = Counter(key for node in graph.values() for key in node.dependencies)
+    users.update(block.key for block in blocks)
+
+    def own_tasks(key: Any) -> dict[Any, Any] | None:
+        found, todo = {}, [key]
+        while todo:
+            key = todo.pop()
+            node = found[key] = graph.get(key)
+            if node is None or (users[key] > 1 and not _is_small(node)):
+                return None
+            todo += node.dependencies
+        return found
+
+    each = {block.key: own_tasks(block.key) for block in blocks}
+    return {key: Loader(tasks, key) for key, tasks in each.items() if tasks}
+
+
+def _is_small(node: Any) -> bool:
+    return isinstance(node, DataNode) and not hasattr(node.value, "nbytes")

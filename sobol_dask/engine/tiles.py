@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from sobol_dask.arrays import Floats
 from sobol_dask.engine.metric import Diagonal, Factored
 from sobol_dask.engine.outputs import WeightedOutput
-from sobol_dask.engine.scheduling import task
+from sobol_dask.engine.scheduling import Loader, loaders_of, task
 from sobol_dask.errors import AnalysisError
 
 TILE_VALUES = 2**22
@@ -39,6 +39,8 @@ class Strip:
         Arrays or tasks (arm, sample, *own dimensions), in the order of their samples.
     samples
         The positions of each tile's samples.
+    loaders
+        The same tiles, but where possible as a `Loader`, which is read by the task that uses it.
     metric
         A task for the `Metric` of those coordinates, flattened.
     """
@@ -47,6 +49,7 @@ class Strip:
     tiles: Sequence[Any]
     samples: Sequence[slice]
     metric: Any
+    loaders: Sequence[Any]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,7 +61,7 @@ class Strip:
         """Call `function(tile, *arguments, **constants)` on each tile (arm, sample, coordinate)."""
         return [
             task(name, _on_flat, tile, *arguments, apply=function, **constants)
-            for tile in self.tiles
+            for tile in self.loaders
         ]
 
 
@@ -76,14 +79,16 @@ def strips(output: WeightedOutput, *, widest: int = WIDEST, regular: bool = Fals
     samples = _slices(heights)
     if output.lazy:
         blocks = values.rechunk(((len(values),), heights, *own)).to_delayed()[0]
+        loaders = loaders_of(list(blocks.flat))
     result = []
     for cell in product(*(enumerate(_slices(sizes)) for sizes in own)):
         position, region = tuple(at for at, _ in cell), tuple(part for _, part in cell)
         if output.lazy:
             tiles = list(blocks[:, *position])
+            deferred = [loaders.get(tile.key, tile) for tile in tiles]
         else:
-            tiles = [values[:, part, *region] for part in samples]
-        result.append(Strip(region, tiles, samples, _metric_in(output, region)))
+            tiles = deferred = [values[:, part, *region] for part in samples]
+        result.append(Strip(region, tiles, samples, _metric_in(output, region), deferred))
     return result
 
 
@@ -91,8 +96,9 @@ def shape_of(region: tuple[slice, ...]) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
 
 
-def flat(tile: NDArray[Any]) -> NDArray[Any]:
+def flat(tile: Any) -> NDArray[Any]:
     """A tile as a plain array (arm, sample, coordinate)."""
+    tile = tile() if isinstance(tile, Loader) else tile
     if isinstance(tile, np.ma.MaskedArray):  # xarray makes these NaN only when they are in memory.
         tile = np.ma.filled(tile.astype(np.float64), np.nan)
     return np.asarray(tile).reshape(*tile.shape[:2], -1)

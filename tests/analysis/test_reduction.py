@@ -1,5 +1,6 @@
 """How often outputs are read, where the work is done, and how much memory it takes."""
 
+from sobol_dask.methods.pick_freeze import fused
 import tracemalloc
 from collections import Counter
 
@@ -61,12 +62,47 @@ def test_a_small_output_is_read_once_and_not_before_it_is_analysed(outputs, inte
 
 
 @pytest.mark.parametrize("interval", ["asymptotic", "bootstrap"])
-def test_of_a_large_output_only_the_first_tiles_is_read_twice(outputs, interval, monkeypatch):
+def test_no_tile_of_a_large_output_is_read_twice_for_its_centre(outputs, interval, monkeypatch):
     monkeypatch.setattr(reduction, "CENTRE_VALUES", 100)
     lazy, reads = counted(outputs.y)
     sd.analyze(lazy, interval=interval)
-    assert len(reads) == 32
-    assert all(count == (2 if block[1] < 2 else 1) for block, count in reads.items())
+    assert list(reads.values()) == [1] * 32
+
+
+def test_work_that_tiles_share_is_done_once(outputs, monkeypatch):
+    monkeypatch.setattr(reduction, "CENTRE_VALUES", 100)
+    lazy, reads = counted(outputs.y)
+    sd.analyze(lazy - lazy.mean(["arm", "sample"]))
+    assert list(reads.values()) == [1] * 32
+
+
+def test_an_arm_that_was_not_selected_is_not_read(store):
+    study = sd.Study.create(store, uniforms("a", "b"), 64, seed=0)
+    study.ingest(study.pending().eval("y = a + 2 * b"))
+    whole = sd.analyze(study.outputs, estimator="janon").generalized
+    for chunk in store.glob("y/c.2.*"):
+        chunk.unlink()
+    some = sd.analyze(study.outputs.sel(arm=["B", "AB:b", "A"]), estimator="janon")
+    xr.testing.assert_allclose(some.generalized, whole.sel(input=["b"]))
+    with pytest.raises(sd.StoreError, match=r"c\.2\.0"):
+        sd.analyze(study.outputs, estimator="janon")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", ["auto", "janon", "saltelli"])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int32"])
+def test_the_compiled_kernel_gives_what_numpy_does(estimator, dtype, monkeypatch):
+    def wave(a, b, c):
+        return 50 * np.sin(np.multiply.outer(a, np.linspace(1, 9, 301)) + (b * c)[:, None])
+
+    y = outputs_of(wave, uniforms("a", "b", "c"), 203, second_order=True).y.astype(dtype)
+    y[..., 7] = 0 if dtype == "int32" else np.nan
+    options = {"estimator": estimator, "weights": np.arange(301) % 7}
+    expected = sd.analyze(y, **options)
+    monkeypatch.setattr(reduction, "COMPILED_VALUES", 1)
+    monkeypatch.setattr(reduction, "CENTRE_VALUES", 10**6)
+    assert_same(sd.analyze(y.chunk(sample=70), **options), expected)
+    assert fused._compiled().signatures
 
 
 def test_unit_variance_weights_take_two_reads(outputs):

@@ -13,6 +13,8 @@ from sobol_dask.methods.pick_freeze import ratios
 from sobol_dask.methods.pick_freeze.formulas import Estimator
 from sobol_dask.methods.pick_freeze.sums import Sums, blocks, centre_of, recentring
 
+_AT_ONCE = 4096  # Coordinates. Larger temporaries leave the cache, and are fresh memory each time.
+
 
 @dataclass(frozen=True, eq=False)
 class Centred(Spread):
@@ -22,7 +24,7 @@ class Centred(Spread):
 
 
 @np.errstate(all="ignore")
-def spread(estimator: Estimator, sums: Sums, guess: Floats, dtype: DTypeLike) -> Centred:
+def spread(sums: Sums, guess: Floats, estimator: Estimator, dtype: DTypeLike) -> Centred:
     arms = estimator.pairing.arms
     means = sums.per_coordinate[: arms + 1] / sums.n
     shift = recentring(estimator, guess, means[:arms])
@@ -32,26 +34,30 @@ def spread(estimator: Estimator, sums: Sums, guess: Floats, dtype: DTypeLike) ->
 
 
 @np.errstate(all="ignore")
-def moments(estimator: Estimator, sums: Sums, spread: Centred) -> ratios.Moments:
+def moments(estimator: Estimator, sums: Sums, spread: Centred, part: slice = slice(None)) -> ratios.Moments:
     """The terms' moments. Means are NaN at constant coordinates, and so every index will be."""
-    rows = sums.per_coordinate[estimator.pairing.arms :] / sums.n
+    rows = sums.per_coordinate[estimator.pairing.arms :, part] / sums.n
     means, covariances = rows[: estimator.terms], rows[estimator.terms :]
     for (s, t), row in estimator.products.items():
         covariances[row] -= means[s] * means[t]
     smallest, largest = VARIANCE_RANGE
-    covariances[:, (spread.variance < smallest) | (spread.variance > largest)] = np.nan
-    means += spread.shift
-    means[:, spread.constant] = np.nan
+    variance = spread.variance[part]
+    covariances[:, (variance < smallest) | (variance > largest)] = np.nan
+    means += spread.shift[:, part]
+    means[:, spread.constant[part]] = np.nan
     return ratios.Moments(estimator, sums.n, means, covariances)
 
 
-def finalize(moments: ratios.Moments) -> tuple[Floats, Floats]:
+def finalize(estimator: Estimator, sums: Sums, spread: Centred) -> tuple[Floats, Floats]:
     """Return the indices and the variances of their influences, each (index, coordinate)."""
-    indices = moments.estimator.indices
-    values, variances = np.empty((2, len(indices), moments.means.shape[1]))
-    for row, index in enumerate(indices):
-        fit = ratios.fit(index, moments)
-        values[row], variances[row] = fit.value, ratios.influence_variance(fit.influence, moments)
+    values, variances = np.empty((2, len(estimator.indices), len(spread.mean)))
+    for start in range(0, len(spread.mean), _AT_ONCE):
+        part = slice(start, start + _AT_ONCE)
+        own = moments(estimator, sums, spread, part)
+        for row, index in enumerate(estimator.indices):
+            fit = ratios.fit(index, own)
+            values[row, part] = fit.value
+            variances[row, part] = ratios.influence_variance(fit.influence, own)
     return values, variances
 
 

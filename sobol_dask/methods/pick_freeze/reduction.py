@@ -19,7 +19,7 @@ from sobol_dask.engine import tiles
 from sobol_dask.engine.metric import Metric
 from sobol_dask.engine.outputs import WeightedOutput
 from sobol_dask.engine.preparation import Prepared
-from sobol_dask.engine.scheduling import task, tree
+from sobol_dask.engine.scheduling import Loader, task, tree
 from sobol_dask.engine.writing import Writer
 from sobol_dask.methods import assembly, inference, intervals
 from sobol_dask.methods.linearized import Linearized
@@ -38,6 +38,8 @@ from sobol_dask.result import Result
 CENTRE_VALUES = 2**24
 FEWEST_CENTRE_SAMPLES = 64
 SUMS_VALUES = 2**23
+TASK_VALUES = 2**25
+COMPILED_VALUES = 2**25  # Below this, loading the compiled kernel takes longer than it saves.
 # Rounding noise at constant coordinates is left in the generalized terms below this share.
 _NEGLIGIBLE_NOISE = 1e-12
 
@@ -61,12 +63,13 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class Summation:
-    """The strips of one output, each with a task for its guess and one for its sums."""
+    """The strips of one output, each with tasks for its guess at the means, its sums and its spread."""
 
     output: WeightedOutput
     strips: list[tiles.Strip]
     guesses: list[Delayed]
     sums: list[Delayed]
+    spreads: list[Delayed]
 
 
 def reduce(prepared: Prepared) -> Result:
@@ -101,18 +104,18 @@ def check(prepared: Prepared, summaries: list[Summary]) -> None:
 
 
 def centre_samples(output: WeightedOutput) -> int:
-    """How many first samples give the centre: all, unless that would be a long read.
+    """How many first samples give the centre: all, unless they are too many to hold meanwhile.
 
     The number depends on the output's shape alone, so that results do not depend on chunks. It is
-    a power of 2, at which a Sobol' sequence is balanced, and it grows with n.
+    a power of 2, at which a Sobol' sequence is balanced.
     """
     depth, n = output.array.shape[:2]
-    wanted = max(CENTRE_VALUES // (depth * output.size), n // 16, FEWEST_CENTRE_SAMPLES)
+    wanted = max(CENTRE_VALUES // (depth * output.size), FEWEST_CENTRE_SAMPLES)
     return n if wanted >= n else 2 ** int(math.log2(wanted))
 
 
 def plans(prepared: Prepared, estimator: Estimator, widest: int = tiles.WIDEST) -> list[Summation]:
-    """Cut each output into strips, and set up their sums. The guess of a large one is read now."""
+    """Cut each output into strips, and set up their sums."""
     outputs, options, scheduler = prepared.outputs, prepared.options, prepared.scheduler
     rows = estimator.pairing.arms + estimator.terms + len(estimator.products)
     widest = min(widest, max(256, SUMS_VALUES // rows))
@@ -122,20 +125,18 @@ def plans(prepared: Prepared, estimator: Estimator, widest: int = tiles.WIDEST) 
         [_centre(strip, centre_samples(output)) for strip in own]
         for output, own in zip(outputs, strips, strict=True)
     ]
-    if sum(output.array.size for output in outputs if output.lazy) > CENTRE_VALUES:
-        # A tile must never wait for its centre or its weights, or tiles would pile up in memory.
-        guesses, weights = scheduler.persist([guesses, [[c.metric for c in own] for own in strips]])
-        strips = [
-            [replace(strip, metric=ready) for strip, ready in zip(*both, strict=True)]
-            for both in zip(strips, weights, strict=True)
-        ]
     planned = []
     for output, own, centres in zip(outputs, strips, guesses, strict=True):
         detailed = options.per_coordinate is not False or output.weights.unit_variance
-        summed = strip_sums(estimator, own, centres, detailed)
+        summed = strip_sums(estimator, output, own, centres, detailed)
+        constants = {"estimator": estimator, "dtype": output.array.dtype}
+        spreads = [
+            task("spread", coordinates.spread, *both, **constants)
+            for both in zip(summed, centres, strict=True)
+        ]
         if output.weights.unit_variance:
-            centres, summed = scheduler.persist([centres, summed])
-        planned.append(Summation(output, own, centres, summed))
+            centres, summed, spreads = scheduler.persist([centres, summed, spreads])
+        planned.append(Summation(output, own, centres, summed, spreads))
     return planned
 
 
@@ -154,47 +155,71 @@ def _share_of_mean(tile: NDArray[Any], count: int, n: int) -> Floats:
 
 
 def strip_sums(
-    estimator: Estimator, strips: list[tiles.Strip], guesses: list[Delayed], detailed: bool
+    estimator: Estimator, output: WeightedOutput, strips: list[tiles.Strip], guesses: list[Delayed], detailed: bool
 ) -> list[Delayed]:
     """The `Sums` of each strip; `detailed` ones serve for per-coordinate indices."""
-    constants = {"estimator": estimator, "per_coordinate": detailed}
-    return [
-        tree(
-            "combine",
-            sums.combine,
-            strip.map("sum", sums.chunk, guess, strip.metric, **constants),
-        )
-        for strip, guess in zip(strips, guesses, strict=True)
-    ]
+    compiled = output.array.size >= COMPILED_VALUES
+    constants = {"estimator": estimator, "per_coordinate": detailed, "compiled": compiled}
+    first = centre_samples(output)
+    summed = []
+    for strip, guess in zip(strips, guesses, strict=True):
+        parts = [
+            task("sum", _sum, guess, strip.metric, *group, **constants)
+            for group in _groups(strip, first, estimator.pairing.arms)
+        ]
+        summed.append(tree("combine", sums.combine, parts))
+    return summed
+
+
+def _groups(strip: tiles.Strip, first: int, arms: int) -> list[list[Any]]:
+    """The tiles of each task. Those of the `first` samples are in memory already, for the centre.
+
+    A task reads several tiles in turn, since a wide tile's sums are nearly as large as itself.
+    """
+    groups: list[list[Any]] = [[]]
+    values = 0
+    for tile, loader, samples in zip(strip.tiles, strip.loaders, strip.samples, strict=True):
+        tile = tile if samples.start < first else loader
+        if groups[-1] and (values >= TASK_VALUES or not isinstance(tile, Loader)):
+            groups.append([])
+            values = 0
+        groups[-1].append(tile)
+        values += arms * (samples.stop - samples.start) * math.prod(strip.shape)
+    return groups
+
+
+def _sum(guess: Floats, metric: Metric, *group: Any, **constants: Any) -> sums.Sums:
+    summed = None
+    for tile in group:
+        summed = sums.chunk(tiles.flat(tile), guess, metric, earlier=summed, **constants)
+    assert summed is not None
+    return summed
 
 
 def summary(estimator: Estimator, plan: Summation) -> Delayed:
     """The `Summary` of a whole output."""
-    constants = {"estimator": estimator, "dtype": plan.output.array.dtype}
+    each = zip(plan.strips, plan.guesses, plan.sums, plan.spreads, strict=True)
     parts = [
-        task("summarize", _summarize, summed, guess, strip.metric, at=at, **constants)
-        for at, (strip, guess, summed) in enumerate(
-            zip(plan.strips, plan.guesses, plan.sums, strict=True)
-        )
+        task("summarize", _summarize, *tasks, strip.metric, at=at, estimator=estimator)
+        for at, (strip, *tasks) in enumerate(each)
     ]
     return tree("add-strips", _add_summaries, parts)
 
 
 @np.errstate(all="ignore")
 def _summarize(
-    summed: sums.Sums,
     guess: Floats,
+    summed: sums.Sums,
+    spread: coordinates.Centred,
     metric: Metric,
     estimator: Estimator,
-    dtype: DTypeLike,
     at: int,
 ) -> Summary:
-    spread = coordinates.spread(estimator, summed, guess, dtype)
     diagonal = metric.diagonal
     variance = np.where(diagonal > 0, diagonal * spread.variance, 0.0)
     noisy = spread.constant & (variance > 0)
     return Summary(
-        sums.sample_terms(estimator, summed, guess, metric),
+        sums.sample_terms(estimator, summed, guess, spread.shift, metric),
         signal=float(variance[~noisy].sum()),
         noise=float(variance[noisy].sum()),
         noisy={at: noisy} if noisy.any() else {},
@@ -218,28 +243,25 @@ def _per_coordinate(
     constants = {
         "estimator": estimator,
         "measures": measures,
-        "dtype": plan.output.array.dtype,
         "sampler": prepared.runs.sampler,
         "confidence": prepared.options.confidence,
     }
     arrays = [
-        task("per-coordinate", _finalize_strip, summed, guess, **constants)
-        for guess, summed in zip(plan.guesses, plan.sums, strict=True)
+        task("per-coordinate", _finalize_strip, *both, **constants)
+        for both in zip(plan.sums, plan.spreads, strict=True)
     ]
     return list(map(writer.open(plan.output, plan.strips), plan.strips, arrays))
 
 
 def _finalize_strip(
     summed: sums.Sums,
-    guess: Floats,
+    spread: coordinates.Centred,
     estimator: Estimator,
     measures: Measures,
-    dtype: DTypeLike,
     sampler: Sampler,
     confidence: float,
 ) -> dict[str, NDArray[Any]]:
-    spread = coordinates.spread(estimator, summed, guess, dtype)
-    values, mean_squares = coordinates.finalize(coordinates.moments(estimator, summed, spread))
+    values, mean_squares = coordinates.finalize(estimator, summed, spread)
     variances = intervals.coordinate_variance(mean_squares, sampler, summed.n)
     half_widths = intervals.half_width(variances, confidence)
     return measures.at_coordinates(values, half_widths, half_widths, spread)
@@ -253,8 +275,8 @@ def linearize(
     if not found.signal or found.terms[0].mean() < 1e-24 * found.signal:
         return Linearized.undefined(estimator.pairing.indices, prepared.runs.n)
     if plan.output.weights.unit_variance:
-        strips = list(zip(plan.strips, plan.guesses, plan.sums, strict=True))
-        return unit_variance.linearize(prepared, estimator, plan.output, strips)
+        strips = list(zip(plan.strips, plan.guesses, plan.sums, plan.spreads, strict=True))
+        return unit_variance.linearize(prepared, estimator, strips)
     if found.noise > _NEGLIGIBLE_NOISE * found.signal:
         found = prepared.scheduler.compute(summary(estimator, _muted(estimator, plan, found)))
     result = generalized.finalize(estimator, found.terms)
@@ -268,4 +290,4 @@ def _muted(estimator: Estimator, plan: Summation, found: Summary) -> Summation:
     strips = list(plan.strips)
     for at, noisy in found.noisy.items():
         strips[at] = replace(strips[at], metric=strips[at].metric.scaled(~noisy))
-    return replace(plan, strips=strips, sums=strip_sums(estimator, strips, plan.guesses, False))
+    return replace(plan, strips=strips, sums=strip_sums(estimator, plan.output, strips, plan.guesses, False))

@@ -5,6 +5,7 @@ Each is read once. It is centred on a guess at the arms' means, and `recentring`
 sums to the means of all samples.
 """
 
+from sobol_dask.methods.pick_freeze import fused
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -49,32 +50,42 @@ class Sums:
 
 @np.errstate(all="ignore")
 def chunk(
-    tile: NDArray[Any], guess: Floats, metric: Metric, estimator: Estimator, per_coordinate: bool
+    tile: NDArray[Any],
+    guess: Floats,
+    metric: Metric,
+    estimator: Estimator,
+    per_coordinate: bool,
+    *,
+    earlier: Sums | None = None,
+    compiled: bool = False,
 ) -> Sums:
-    """Sum the terms of one tile both ways.
+    """Sum the terms of one tile both ways, and add them in place to those of `earlier` tiles.
 
-    `guess` (arm, coordinate) estimates the arms' means.
+    `guess` (arm, coordinate) estimates the arms' means. `compiled` changes only the speed.
     """
     arms, n, width = tile.shape
+    centre = centre_of(estimator, guess)
     if isinstance(metric, Factored):
         # S(L·Lᵀ; f) is the plain index of Lᵀ·f.
-        centre, ones = centre_of(estimator, guess), Diagonal(np.ones(metric.factor.shape[1]))
-        mixed = chunk(
-            metric.root(tile - centre), metric.root(guess - centre), ones, estimator, False
-        )
-        plain = chunk(tile, guess, Diagonal(np.ones(width)), estimator, per_coordinate)
-        return Sums(mixed.per_sample, plain.per_coordinate)
+        ones = Diagonal(np.ones(metric.factor.shape[1]))
+        mixed = chunk(metric.root(tile - centre), metric.root(guess - centre), ones, estimator, False)
+        plain = chunk(tile, guess, Diagonal(np.ones(width)), estimator, per_coordinate, earlier=earlier)
+        return Sums(plain.per_sample[:-1] + mixed.per_sample, plain.per_coordinate)
     summed = arms + (estimator.terms if per_coordinate else 1)
     products = list(estimator.products) if per_coordinate else []
-    over_coordinates = np.zeros((estimator.terms, n))
-    over_samples = np.zeros((summed + len(products), width))
-    for samples, coordinates, block in blocks(estimator, tile, guess):
-        over_coordinates[:, samples] += Diagonal(metric.diagonal[coordinates]).sum(block[arms:])
-        sums, terms = over_samples[:, coordinates], list(block[arms:])
-        sums[:summed] += np.ones(block.shape[1]) @ block[:summed]
-        for row, (s, t) in zip(sums[summed:], products, strict=True):
-            row += np.einsum("ik,ik->k", terms[s], terms[t])
-    return Sums((over_coordinates,), over_samples)
+    earlier = earlier or Sums((), np.zeros((summed + len(products), width)))
+    over_coordinates, over_samples = np.zeros((estimator.terms, n)), earlier.per_coordinate
+    if compiled and width >= fused.WIDTH // 2:
+        program, sums = estimator.program, (over_coordinates, over_samples)
+        fused.sum_tile(tile, centre, guess - centre, metric.diagonal, program, products, *sums)
+    else:
+        for samples, coordinates, block in blocks(estimator, tile, guess):
+            over_coordinates[:, samples] += Diagonal(metric.diagonal[coordinates]).sum(block[arms:])
+            rows, terms = over_samples[:, coordinates], list(block[arms:])
+            rows[:summed] += np.ones(block.shape[1]) @ block[:summed]
+            for row, (s, t) in zip(rows[summed:], products, strict=True):
+                row += np.einsum("ik,ik->k", terms[s], terms[t])
+    return Sums((*earlier.per_sample, over_coordinates), over_samples)
 
 
 @np.errstate(all="ignore")
@@ -128,14 +139,17 @@ def recentring(estimator: Estimator, guess: Floats, means: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def sample_terms(estimator: Estimator, sums: Sums, guess: Floats, metric: Metric) -> Floats:
-    """A whole strip's part (term, sample) of the generalized terms, centred on all samples."""
-    means = sums.per_coordinate[: len(guess)] / sums.n
+def sample_terms(estimator: Estimator, sums: Sums, guess: Floats, shift: Floats, metric: Metric) -> Floats:
+    """A whole strip's part (term, sample) of the generalized terms, centred on all samples.
+
+    `shift` is the `recentring` of each coordinate.
+    """
     if isinstance(metric, Factored):
+        means = sums.per_coordinate[: len(guess)] / sums.n
         guess = guess - centre_of(estimator, guess)
         shift = recentring(estimator, metric.root(guess), metric.root(means)).sum(axis=1)
     else:
-        shift = metric.sum(recentring(estimator, guess, means))
+        shift = metric.sum(shift)
     terms = np.concatenate(sums.per_sample, axis=1)
     terms += shift[:, None]
     return terms

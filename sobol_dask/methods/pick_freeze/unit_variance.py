@@ -35,13 +35,12 @@ class _Totals:
 def linearize(
     prepared: Prepared,
     estimator: Estimator,
-    output: WeightedOutput,
-    strips: list[tuple[Strip, Delayed, Delayed]],
+    strips: list[tuple[Strip, Delayed, Delayed, Delayed]],
 ) -> Linearized:
-    """Finish an output of which each strip's guess and sums are at hand."""
+    """Finish an output of which each strip's guess, sums and spread are at hand."""
     parts = []
-    for strip, guess, summed in strips:
-        fits = task("fit", _fits, summed, guess, estimator=estimator, dtype=output.array.dtype)
+    for strip, guess, summed, spread in strips:
+        fits = task("fit", _fits, summed, spread, estimator=estimator)
         terms = strip.map(
             "influences", coordinates.summed_influences, guess, fits, estimator=estimator
         )
@@ -57,9 +56,8 @@ def linearize(
 
 
 @np.errstate(all="ignore")
-def _fits(summed: Sums, guess: Floats, estimator: Estimator, dtype: DTypeLike) -> list[ratios.Fit]:
+def _fits(summed: Sums, spread: coordinates.Centred, estimator: Estimator) -> list[ratios.Fit]:
     """Each index, then the scaled variance. All are NaN where any is undefined."""
-    spread = coordinates.spread(estimator, summed, guess, dtype)
     moments = coordinates.moments(estimator, summed, spread)
     fits = [ratios.fit(index, moments) for index in estimator.indices]
     scale = 1 / spread.variance

@@ -50,7 +50,7 @@ def frame(
     dtype: DTypeLike,
     unit_variance: bool,
 ) -> Frame:
-    return Frame.of(coordinates.spread(estimator, summed, guess, dtype), metric, unit_variance)
+    return Frame.of(coordinates.spread(summed, guess, estimator, dtype), metric, unit_variance)
 
 
 def sketch(
@@ -132,8 +132,8 @@ def per_coordinate(
     confidence: float,
 ) -> Arrays:
     """Blend a strip's indices with those that `auto` makes of its sums."""
-    n, spread = summed.n, coordinates.spread(estimator, summed, guess, dtype)
-    auto, squares = coordinates.finalize(coordinates.moments(estimator, summed, spread))
+    n, spread = summed.n, coordinates.spread(summed, guess, estimator, dtype)
+    auto, squares = coordinates.finalize(estimator, summed, spread)
     stated = intervals.coordinate_variance(squares, sampler, n)
     own = control.coordinate_indices(np.asarray(strip.per_coordinate), n)
     rival = blending.Rival(auto, squares / n, stated, gain)
