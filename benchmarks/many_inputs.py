@@ -1,4 +1,4 @@
-"""Ten vectorized models of 8 to 50 inputs. Constants are tuned on five, and reported on the rest."""
+"""Ten vectorized models of 8 to 50 inputs. Five tune the constants, and five are held out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

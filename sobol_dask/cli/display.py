@@ -10,7 +10,7 @@ import click
 import pandas as pd
 import xarray as xr
 
-from sobol_dask.cli.messages import tell, with_glossary, writing
+from sobol_dask.cli.messages import tell, writing
 from sobol_dask.models.attempt import kinds_of
 from sobol_dask.result import Result
 from sobol_dask.result.lookup import ORDERS
@@ -41,7 +41,7 @@ def analyze_and_show(
     for warning in caught:
         if as_json or str(warning.message) not in result.attrs["notes"]:  # The text has the notes.
             warnings.warn(warning.message, stacklevel=1)
-    click.echo(result.to_json() if as_json else with_glossary(str(result)))
+    click.echo(result.to_json() if as_json else str(result))
     for out in outs:
         if out != direct:
             with writing(out):
@@ -57,7 +57,7 @@ def status_text(study: Study) -> str:
     ]
     if status.driver:
         lines.append(f"Being run by {status.driver}")
-    lines += [with_glossary(f"Note: {finding}") for finding in status.findings]
+    lines += [f"Note: {finding}" for finding in status.findings]
     if status.failed:
         failures = study.failures()
         failures["reason"] = kinds_of(failures.reason.tolist())

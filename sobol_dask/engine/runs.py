@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sobol_dask.arrays import Flags
 from sobol_dask.design.arms import DONE, FAILED, NOT_DONE, PENDING, UNPLANNED, run_id
 from sobol_dask.design.sampling import Sampler
-from sobol_dask.errors import AnalysisError
+from sobol_dask.errors import AnalysisError, worded
 
 FEWEST_SAMPLES = 2
 _NAMED_RUNS = 5
@@ -137,7 +137,8 @@ def _finished_prefix(runs: Runs, partial: bool) -> Flags:
     if pending.any() and not partial:
         raise AnalysisError(
             f"{pending.sum()} of {runs.count} runs have not been made: {runs.named(pending)}. "
-            "Run the study to its end, or pass partial=True to analyse the finished part."
+            f"Run the study to its end, or pass {worded('partial=True', '--partial')} to analyse "
+            "the finished part."
         )
     return ~np.logical_or.accumulate(pending.any(axis=0))
 
@@ -155,10 +156,14 @@ def _thinned(runs: Runs) -> tuple[str, ...]:
 
 
 def _refusal(runs: Runs, failed: Flags, not_finite: bool) -> str:
-    what, mend = "failed", "See why with study.failures(), and run again with retry_failed=True"
+    what, drop = "failed", worded('on_failed="drop"', "--on-failed drop")
+    mend = worded(
+        "See why with study.failures(), and run again with retry_failed=True",
+        "See why with `sobol-dask status`, and run again with --retry-failed",
+    )
     if not_finite:
         what, mend = "gave NaN or infinity", "Mend the expression or the data"
     return (
         f"{failed.sum()} of {runs.count} runs {what}: {runs.named(failed)}. {mend}, or pass "
-        'on_failed="drop" to leave out those samples in every arm.'
+        f"{drop} to leave out those samples in every arm."
     )

@@ -1,8 +1,6 @@
 """Where an analysis runs, and the two shapes of its task graph: a task and a tree."""
 
 from collections import Counter
-from dask.core import get
-from dask.task_spec import Alias, DataNode, Task
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +8,9 @@ from typing import Any, Self
 from uuid import uuid4
 
 import dask
-from dask.core import flatten
+from dask.core import flatten, get
 from dask.delayed import Delayed, delayed
+from dask.task_spec import Alias, DataNode, Task
 
 FAN_IN = 4
 _WORTH_THREADS = 2**21

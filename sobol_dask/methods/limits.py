@@ -1,7 +1,7 @@
 """Sizes beyond which an analysis is refused, before anything is read."""
 
 from sobol_dask.engine.preparation import Prepared
-from sobol_dask.errors import AnalysisError
+from sobol_dask.errors import AnalysisError, worded
 from sobol_dask.methods.measures import Measures
 
 MOST_INDICES = 20_000
@@ -29,5 +29,6 @@ def check(prepared: Prepared, measures: Measures) -> None:
         raise AnalysisError(
             f"The per-coordinate indices would take {values * 8 / 2**30:,.1f} GiB of memory, and "
             f"the limit is {MOST_COORDINATE_RESULTS * 8 // 2**30} GiB. Pass "
-            'per_coordinate="indices.zarr" to have the workers write them there, or False.'
+            + worded('per_coordinate=False, or per_coordinate="indices.zarr"', "--out indices.zarr")
+            + " to have the workers write them there."
         )

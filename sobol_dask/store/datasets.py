@@ -1,5 +1,6 @@
 """A store's samples and outputs as labelled datasets."""
 
+import copy
 import math
 import uuid
 import zlib
@@ -40,13 +41,7 @@ def outputs(snapshot: Snapshot) -> xr.Dataset:
         stacked = TILE_BYTES / (tile * np.dtype(output.dtype).itemsize)
         # Every chunk is a file to read, so small chunks make for smaller tasks.
         rows = layout.rows * 2 ** int(math.log2(max(1, min(stacked, 512 / len(arms)))))
-        lazy = da.from_array(
-            _Reader(snapshot, name, status),
-            chunks=(-1, rows, *layout.chunks[name]),
-            name=f"read-outputs-{uuid.uuid4().hex}",
-            fancy=False,
-            meta=np.empty((0,) * (2 + len(output.shape)), output.dtype),
-        )
+        lazy = _Stored.of(_Reader(snapshot, name, status), (-1, rows, *layout.chunks[name]))
         variables[name] = (("arm", "sample", *output.dims), lazy, output.attrs)
     labels = coordinates(
         arms,
@@ -69,9 +64,16 @@ class _Reader:
         output = snapshot.fixed_layout.outputs[name]
         self.shape, self.dtype = status.shape + output.shape, np.dtype(output.dtype)
         self.ndim = len(self.shape)
+        self._status_shape, self._arms = status.shape, list(range(len(status)))
         # This travels in the task graph: no open arrays, and the status in a few bytes.
         self._snapshot, self._name = replace(snapshot, history={}), name
         self._packed = None if (status == DONE).all() else zlib.compress(status.tobytes())
+
+    def of_arms(self, arms: Any) -> "_Reader":
+        narrowed = copy.copy(self)
+        narrowed._arms = np.array(self._arms)[arms].tolist()
+        narrowed.shape = (len(narrowed._arms), *self.shape[1:])
+        return narrowed
 
     def __getitem__(self, index: tuple[Any, ...]) -> NDArray[Any]:
         index = (*index, *[slice(None)] * (self.ndim - len(index)))
@@ -79,8 +81,38 @@ class _Reader:
             slice(*part.indices(size)) if isinstance(part, slice) else slice(part, part + 1)
             for part, size in zip(index, self.shape, strict=True)
         )
-        status = np.broadcast_to(np.int8(DONE), self.shape[:2])
+        status = np.broadcast_to(np.int8(DONE), self._status_shape)
         if self._packed:
-            status = np.frombuffer(zlib.decompress(self._packed), np.int8).reshape(self.shape[:2])
-        values = self._snapshot.values(self._name, region, status[region[:2]])
+            status = np.frombuffer(zlib.decompress(self._packed), np.int8).reshape(status.shape)
+        arms = np.array(self._arms[region[0]], dtype=int)
+        parts = []
+        for neighbours in np.split(arms, np.flatnonzero(np.diff(arms) != 1) + 1):
+            first = neighbours[0] if len(neighbours) else 0
+            own = (slice(first, first + len(neighbours)), *region[1:])
+            parts.append(self._snapshot.values(self._name, own, status[own[:2]]))
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in index)]
+
+
+class _Stored(da.Array):
+    """A lazy output that, when arms are selected from it, reads those arms only."""
+
+    _reader: _Reader | None = None
+    _read_as = ""
+
+    @classmethod
+    def of(cls, reader: _Reader, chunks: tuple[Any, ...]) -> "_Stored":
+        name, meta = f"read-outputs-{uuid.uuid4().hex}", np.empty((0,) * reader.ndim, reader.dtype)
+        plain = da.from_array(reader, chunks, name=name, fancy=False, meta=meta)
+        stored = cls(plain.dask, name, plain.chunks, meta=meta)
+        stored._reader, stored._read_as = reader, name
+        return stored
+
+    def __getitem__(self, index: Any) -> Any:
+        arms, *rest = index if isinstance(index, tuple) and index else (index,)
+        listed = isinstance(arms, np.ndarray | list) and np.ndim(arms) == 1 and len(arms)
+        # An assignment gives the array another name, and values that are not the store's.
+        if not (self._reader and self.name == self._read_as and (listed or type(arms) is slice)):
+            return super().__getitem__(index)
+        narrowed = self.of(self._reader.of_arms(arms), (-1, *self.chunks[1:]))
+        return da.Array.__getitem__(narrowed, (slice(None), *rest))

@@ -1,6 +1,5 @@
 """How often outputs are read, where the work is done, and how much memory it takes."""
 
-from sobol_dask.methods.pick_freeze import fused
 import tracemalloc
 from collections import Counter
 
@@ -12,7 +11,7 @@ import xarray as xr
 
 import sobol_dask as sd
 from sobol_dask.engine import tiles
-from sobol_dask.methods.pick_freeze import reduction
+from sobol_dask.methods.pick_freeze import fused, reduction
 from tests.support import outputs_of, uniforms
 
 
@@ -69,8 +68,7 @@ def test_no_tile_of_a_large_output_is_read_twice_for_its_centre(outputs, interva
     assert list(reads.values()) == [1] * 32
 
 
-def test_work_that_tiles_share_is_done_once(outputs, monkeypatch):
-    monkeypatch.setattr(reduction, "CENTRE_VALUES", 100)
+def test_work_that_tiles_share_is_done_once(outputs):
     lazy, reads = counted(outputs.y)
     sd.analyze(lazy - lazy.mean(["arm", "sample"]))
     assert list(reads.values()) == [1] * 32
@@ -158,7 +156,10 @@ def test_workers_give_the_same_result_and_keep_nothing(outputs, client, tmp_path
     ("cells", "n", "mebibytes"),
     [(50_000, 256, 120), pytest.param(10**6, 256, 450, marks=pytest.mark.slow)],
 )
-def test_the_same_line_in_every_cell_of_a_wide_field_in_bounded_memory(cells, n, mebibytes):
+def test_the_same_line_in_every_cell_of_a_wide_field_in_bounded_memory(
+    cells, n, mebibytes, monkeypatch
+):
+    monkeypatch.setattr(reduction, "COMPILED_VALUES", 2**40)
     line = outputs_of(lambda x1, x2: x1 + 2 * x2, uniforms("x1", "x2"), n).chunk(sample=32)
     field = line * xr.DataArray(da.ones(cells, chunks=12_500), dims="cell")
     assert field.y.nbytes > 3 * mebibytes * 2**20

@@ -34,7 +34,9 @@ def spread(sums: Sums, guess: Floats, estimator: Estimator, dtype: DTypeLike) ->
 
 
 @np.errstate(all="ignore")
-def moments(estimator: Estimator, sums: Sums, spread: Centred, part: slice = slice(None)) -> ratios.Moments:
+def moments(
+    estimator: Estimator, sums: Sums, spread: Centred, part: slice = slice(None)
+) -> ratios.Moments:
     """The terms' moments. Means are NaN at constant coordinates, and so every index will be."""
     rows = sums.per_coordinate[estimator.pairing.arms :, part] / sums.n
     means, covariances = rows[: estimator.terms], rows[estimator.terms :]

@@ -135,7 +135,10 @@ def _loop(
                         total += work[x + i * WIDTH + k]
                     sums[row, k] += total
             for row in range(uint64(len(products))):
-                x, y = (first_term + products[row, 0]) * SIZE, (first_term + products[row, 1]) * SIZE
+                x, y = (
+                    (first_term + products[row, 0]) * SIZE,
+                    (first_term + products[row, 1]) * SIZE,
+                )
                 for k in range(WIDTH):
                     total = 0.0
                     for i in range(HEIGHT):

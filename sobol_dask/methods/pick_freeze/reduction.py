@@ -5,12 +5,13 @@ indices, and its part of each sample's generalized terms, which a second tree ad
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from sobol_dask.arrays import Floats, add
 from sobol_dask.design.pairing import Pairing
@@ -63,7 +64,7 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class Summation:
-    """The strips of one output, each with tasks for its guess at the means, its sums and its spread."""
+    """The strips of one output, with tasks for each one's guess at the means, sums and spread."""
 
     output: WeightedOutput
     strips: list[tiles.Strip]
@@ -82,12 +83,9 @@ def reduce(prepared: Prepared) -> Result:
     how = intervals.coordinate_method_name(runs.sampler)
     writer = assembly.writer_for(prepared, measures, attrs | {"interval_method": how})
     planned = plans(prepared, estimator)
-    summaries, strips = prepared.scheduler.compute(
-        [
-            [summary(estimator, plan) for plan in planned],
-            [_per_coordinate(prepared, estimator, measures, plan, writer) for plan in planned],
-        ]
-    )
+    strips = [_per_coordinate(prepared, estimator, measures, plan, writer) for plan in planned]
+    summaries = [summary(estimator, *both) for both in zip(planned, strips, strict=True)]
+    summaries, strips = prepared.scheduler.compute([summaries, strips])
     check(prepared, summaries)
     found = [linearize(prepared, estimator, *both) for both in zip(planned, summaries, strict=True)]
     estimates, notes = inference.infer(prepared, measures, found, runs.sampler)
@@ -125,6 +123,15 @@ def plans(prepared: Prepared, estimator: Estimator, widest: int = tiles.WIDEST) 
         [_centre(strip, centre_samples(output)) for strip in own]
         for output, own in zip(outputs, strips, strict=True)
     ]
+    loaders = (tile for own in strips for strip in own for tile in strip.loaders)
+    large = sum(output.array.size for output in outputs) > CENTRE_VALUES
+    if large and any(isinstance(tile, Delayed) for tile in loaders):
+        # Tiles that share work are tasks of their own, and would pile up waiting for these.
+        guesses, metrics = scheduler.persist([guesses, [[x.metric for x in own] for own in strips]])
+        strips = [
+            [replace(strip, metric=ready) for strip, ready in zip(*both, strict=True)]
+            for both in zip(strips, metrics, strict=True)
+        ]
     planned = []
     for output, own, centres in zip(outputs, strips, guesses, strict=True):
         detailed = options.per_coordinate is not False or output.weights.unit_variance
@@ -155,7 +162,11 @@ def _share_of_mean(tile: NDArray[Any], count: int, n: int) -> Floats:
 
 
 def strip_sums(
-    estimator: Estimator, output: WeightedOutput, strips: list[tiles.Strip], guesses: list[Delayed], detailed: bool
+    estimator: Estimator,
+    output: WeightedOutput,
+    strips: list[tiles.Strip],
+    guesses: list[Delayed],
+    detailed: bool,
 ) -> list[Delayed]:
     """The `Sums` of each strip; `detailed` ones serve for per-coordinate indices."""
     compiled = output.array.size >= COMPILED_VALUES
@@ -196,11 +207,23 @@ def _sum(guess: Floats, metric: Metric, *group: Any, **constants: Any) -> sums.S
     return summed
 
 
-def summary(estimator: Estimator, plan: Summation) -> Delayed:
-    """The `Summary` of a whole output."""
+def summary(estimator: Estimator, plan: Summation, after: Sequence[Delayed] = ()) -> Delayed:
+    """The `Summary` of a whole output.
+
+    Each strip's part waits for its task in `after`. Left to itself, dask may put all of those off
+    until the end, and hold every strip's sums until then.
+    """
     each = zip(plan.strips, plan.guesses, plan.sums, plan.spreads, strict=True)
     parts = [
-        task("summarize", _summarize, *tasks, strip.metric, at=at, estimator=estimator)
+        task(
+            "summarize",
+            _summarize,
+            *tasks,
+            strip.metric,
+            *after[at : at + 1],
+            at=at,
+            estimator=estimator,
+        )
         for at, (strip, *tasks) in enumerate(each)
     ]
     return tree("add-strips", _add_summaries, parts)
@@ -212,6 +235,7 @@ def _summarize(
     summed: sums.Sums,
     spread: coordinates.Centred,
     metric: Metric,
+    *_: object,
     estimator: Estimator,
     at: int,
 ) -> Summary:
@@ -290,4 +314,6 @@ def _muted(estimator: Estimator, plan: Summation, found: Summary) -> Summation:
     strips = list(plan.strips)
     for at, noisy in found.noisy.items():
         strips[at] = replace(strips[at], metric=strips[at].metric.scaled(~noisy))
-    return replace(plan, strips=strips, sums=strip_sums(estimator, plan.output, strips, plan.guesses, False))
+    return replace(
+        plan, strips=strips, sums=strip_sums(estimator, plan.output, strips, plan.guesses, False)
+    )

@@ -5,7 +5,6 @@ Each is read once. It is centred on a guess at the arms' means, and `recentring`
 sums to the means of all samples.
 """
 
-from sobol_dask.methods.pick_freeze import fused
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 
 from sobol_dask.arrays import Floats
 from sobol_dask.engine.metric import Diagonal, Factored, Metric
+from sobol_dask.methods.pick_freeze import fused
 from sobol_dask.methods.pick_freeze.formulas import Estimator
 
 # A block of one term: large enough to hide the cost of a call, small enough to stay in the cache.
@@ -68,8 +68,12 @@ def chunk(
     if isinstance(metric, Factored):
         # S(L·Lᵀ; f) is the plain index of Lᵀ·f.
         ones = Diagonal(np.ones(metric.factor.shape[1]))
-        mixed = chunk(metric.root(tile - centre), metric.root(guess - centre), ones, estimator, False)
-        plain = chunk(tile, guess, Diagonal(np.ones(width)), estimator, per_coordinate, earlier=earlier)
+        mixed = chunk(
+            metric.root(tile - centre), metric.root(guess - centre), ones, estimator, False
+        )
+        plain = chunk(
+            tile, guess, Diagonal(np.ones(width)), estimator, per_coordinate, earlier=earlier
+        )
         return Sums(plain.per_sample[:-1] + mixed.per_sample, plain.per_coordinate)
     summed = arms + (estimator.terms if per_coordinate else 1)
     products = list(estimator.products) if per_coordinate else []
@@ -139,7 +143,9 @@ def recentring(estimator: Estimator, guess: Floats, means: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def sample_terms(estimator: Estimator, sums: Sums, guess: Floats, shift: Floats, metric: Metric) -> Floats:
+def sample_terms(
+    estimator: Estimator, sums: Sums, guess: Floats, shift: Floats, metric: Metric
+) -> Floats:
     """A whole strip's part (term, sample) of the generalized terms, centred on all samples.
 
     `shift` is the `recentring` of each coordinate.

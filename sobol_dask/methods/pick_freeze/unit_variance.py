@@ -9,10 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from dask.delayed import Delayed
-from numpy.typing import DTypeLike
 
 from sobol_dask.arrays import Floats
-from sobol_dask.engine.outputs import WeightedOutput
 from sobol_dask.engine.preparation import Prepared
 from sobol_dask.engine.scheduling import task, tree
 from sobol_dask.engine.tiles import Strip
