@@ -23,6 +23,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Choice": "design",
     "Command": "models.command",
+    "Joint": "design",
     "Projected": "bases.projected",
     "Result": "result",
     "Seed": "design",
@@ -41,7 +42,7 @@ _HOMES = {
 if typing.TYPE_CHECKING:
     from sobol_dask.bases.api import project
     from sobol_dask.bases.projected import Projected
-    from sobol_dask.design import Choice, Seed
+    from sobol_dask.design import Choice, Joint, Seed
     from sobol_dask.interop import from_openturns, from_salib, from_scipy
     from sobol_dask.methods.api import analyze
     from sobol_dask.methods.bounds.api import concentration_bounds
@@ -68,6 +69,7 @@ __all__ = [
     "Command",
     "DefinitionError",
     "FileFormatError",
+    "Joint",
     "ModelError",
     "Projected",
     "Result",

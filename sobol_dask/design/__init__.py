@@ -3,6 +3,7 @@
 from sobol_dask.design.arms import DONE, FAILED, PENDING, UNPLANNED, parse_run_id, run_id
 from sobol_dask.design.definition import Design
 from sobol_dask.design.inputs import Choice, Input, Seed
+from sobol_dask.design.joint import Joint
 
 __all__ = [
     "DONE",
@@ -12,6 +13,7 @@ __all__ = [
     "Choice",
     "Design",
     "Input",
+    "Joint",
     "Seed",
     "parse_run_id",
     "run_id",

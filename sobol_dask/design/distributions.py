@@ -1,71 +1,87 @@
-"""SciPy's two families of distributions, as a quantile function and a record without pickles."""
+"""A distribution as a record without pickles, from which SciPy's own can be built again."""
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Quantile = Callable[[NDArray[np.float64]], NDArray[np.float64]]
+from sobol_dask.design.libraries import Quantile, as_marginal, library_of, quantile_of
 
 # Two distributions count as the same when they agree here.
-_PROBES = np.concatenate([[1e-6, 1e-3], (np.arange(15) + 0.4142) / 15, [1 - 1e-3, 1 - 1e-6]])
+PROBES = np.concatenate([[1e-6, 1e-3], (np.arange(15) + 0.4142) / 15, [1 - 1e-3, 1 - 1e-6]])
 
 
-def quantile_of(distribution: object) -> Quantile | None:
-    return getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
-
-
-def record(distribution: Any, quantile: Quantile) -> dict[str, Any]:
-    """Describe a distribution in plain data, or raise ValueError with the reason why not."""
-    from scipy import stats
-
-    name = getattr(distribution, "name", None) or ""
-    if distribution is getattr(stats, name, None):
-        raise ValueError(f"call stats.{name}(...) with its parameters")
-    if inspect.isclass(distribution):
-        raise ValueError(f"call {distribution.__name__}(...) with its parameters")
-    with np.errstate(all="ignore"):
-        if np.ndim(quantile(np.float64(0.5))) != 0:  # type: ignore[arg-type]
-            raise ValueError("its parameters are arrays; give each component an input of its own")
-        values = np.asarray(quantile(_PROBES), dtype=float)
-    recipe = _recipe(distribution)
-    label = _label(distribution, recipe)
+def record(distribution: Any) -> tuple[dict[str, Any], Quantile]:
+    """Give a distribution's record and its quantile function, or raise ValueError."""
+    check_frozen(distribution)
+    try:
+        with np.errstate(all="ignore"):
+            marginal = as_marginal(distribution)
+            values = np.asarray(marginal.quantile(PROBES), dtype=float)
+    except (ValueError, Warning):
+        raise
+    except Exception as error:  # Each library has errors of its own.
+        raise ValueError(
+            f"the quantile function of this {type(distribution).__name__} fails on a NumPy array "
+            f"({type(error).__name__}: {error})"
+        ) from None
+    recipe = recipe_of(marginal.source)
+    if recipe:
+        recipe["parameters"] = {key: value.item() for key, value in recipe["parameters"].items()}
+    label = label_of(marginal.source, recipe)
     if not np.isfinite(values).all() or (np.diff(values) < 0).any():
         raise ValueError(
             f"{label} has invalid parameters; a scale must be positive, and a lower bound must "
             "lie below the upper one"
         )
-    support = distribution.support() if hasattr(distribution, "support") else (-np.inf, np.inf)
-    family = getattr(distribution, "dist", distribution)
-    discrete = isinstance(family, stats.rv_discrete) or any(
-        base.__name__ == "DiscreteDistribution" for base in type(family).__mro__
-    )
-    atoms = np.append(values, getattr(family, "xk", []))
-    return {
-        "kind": "discrete" if discrete else "continuous",
-        "integer": bool(discrete and (atoms == np.round(atoms)).all()),
+    spec = {
+        "kind": "discrete" if marginal.discrete else "continuous",
+        "integer": marginal.integer,
         "label": label,
-        "support": [float(end) if math.isfinite(end) else None for end in support],
-        "quantiles": values.tolist(),
+        "support": [float(end) if math.isfinite(end) else None for end in marginal.support],
+        "quantiles": (np.round(values) if marginal.integer else values).tolist(),
         "scipy": recipe,
     }
+    return spec, marginal.quantile
+
+
+def check_frozen(distribution: Any) -> None:
+    from scipy import stats
+
+    name = getattr(distribution, "name", None)
+    if isinstance(name, str) and distribution is getattr(stats, name, None):
+        raise ValueError(f"call stats.{name}(...) with its parameters")
+    if inspect.isclass(distribution):
+        raise ValueError(f"call {distribution.__name__}(...) with its parameters")
+
+
+def shape_of(distribution: Any) -> tuple[int, ...]:
+    """Give the shape of a SciPy distribution whose parameters are arrays, or else ()."""
+    if library_of(distribution) != "scipy" or not (quantile := quantile_of(distribution)):
+        return ()
+    check_frozen(distribution)
+    with np.errstate(all="ignore"):
+        return np.shape(quantile(0.5))
 
 
 def rebuild(spec: Mapping[str, Any]) -> Quantile | None:
     """Return the quantile function of a recorded distribution, if SciPy has it by name."""
+    quantile = by_name(**spec["scipy"]) if spec["scipy"] else None
+    return quantile if quantile and agree(quantile(PROBES), spec["quantiles"]) else None
+
+
+def by_name(name: str, parameters: Mapping[str, Any]) -> Quantile | None:
     from scipy import stats
 
-    recipe = spec["scipy"]
-    family: Any = getattr(stats, recipe["name"], None) if recipe else None
+    family: Any = getattr(stats, name, None)
     # The name comes from a file, so nothing but a distribution may be called.
     classic = isinstance(family, stats.rv_continuous | stats.rv_discrete)
     if not (classic or (inspect.isclass(family) and hasattr(family, "icdf"))):
         return None
-    quantile = quantile_of(family(**recipe["parameters"]))
-    return quantile if quantile and agree(quantile(_PROBES), spec["quantiles"]) else None
+    return quantile_of(family(**parameters))
 
 
 def agree(quantiles: Any, others: Any) -> bool:
@@ -73,10 +89,12 @@ def agree(quantiles: Any, others: Any) -> bool:
     return bool(np.allclose(quantiles, others, rtol=1e-13, atol=1e-8 * spread))
 
 
-def _recipe(distribution: Any) -> dict[str, Any] | None:
+def recipe_of(distribution: Any) -> dict[str, Any] | None:
     """Find the name and parameters under which `scipy.stats` builds this distribution again."""
     from scipy import stats
 
+    if library_of(distribution) != "scipy":
+        return None
     if hasattr(distribution, "dist"):
         family = distribution.dist
         name = getattr(family, "name", None) or ""
@@ -91,12 +109,12 @@ def _recipe(distribution: Any) -> dict[str, Any] | None:
         names = inspect.signature(getattr(stats, name).__init__).parameters
         parameters = {key: getattr(distribution, key, None) for key in names}
         parameters = {key: value for key, value in parameters.items() if value is not None}
-    if not all(np.ndim(v) == 0 and np.asarray(v).dtype.kind in "iuf" for v in parameters.values()):
-        return None
-    return {"name": name, "parameters": {k: np.asarray(v).item() for k, v in parameters.items()}}
+    arrays: dict[str, NDArray[Any]] = {key: np.asarray(v) for key, v in parameters.items()}
+    numeric = all(value.dtype.kind in "iuf" for value in arrays.values())
+    return {"name": name, "parameters": arrays} if numeric else None
 
 
-def _label(distribution: Any, recipe: Mapping[str, Any] | None) -> str:
+def label_of(distribution: Any, recipe: Mapping[str, Any] | None) -> str:
     if recipe and recipe["name"] == "uniform" and recipe["parameters"].get("scale", 1) > 0:
         # SciPy's second parameter is the width, which is easily taken for the upper end.
         return "uniform({:.10g} to {:.10g})".format(*distribution.support())

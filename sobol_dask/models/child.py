@@ -81,7 +81,9 @@ class _Calls:
     def one_by_one(self) -> None:
         batch, started, seconds = self._batch, self._arrays.started, self._arrays.seconds
         names = list(batch.arguments)
-        rows = zip(*(column.tolist() for column in batch.arguments.values()), strict=True)
+        # Scalars come as Python's own, and an input that is an array as an array.
+        columns = (v.tolist() if v.ndim == 1 else v for v in batch.arguments.values())
+        rows = zip(*columns, strict=True)
         for row, values in enumerate(rows):
             current.run, current.used = batch.runs[row], False
             self._written.before_run()

@@ -6,14 +6,16 @@ import os
 import re
 import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 
 from sobol_dask.errors import DefinitionError
 from sobol_dask.models.attempt import RunFailure
+from sobol_dask.models.template_arrays import render_line, separator
 from sobol_dask.text.decoding import WESTERN, decode, read_bytes
 from sobol_dask.text.lines import find_name
 
@@ -46,18 +48,30 @@ class Template:
         return {self._resolve(match, known)[0] for match in matches if match["inside"]}
 
     def render(self, values: Mapping[str, object]) -> str:
-        def fill(match: re.Match[str]) -> str:
+        def fill(row: Mapping[str, Any], match: re.Match[str]) -> str:
             if not match["inside"]:
                 return "{{"
             name, spec = self._resolve(match, values)
             try:
-                return _formatted(values[name], spec)
+                if not np.ndim(value := row[name]):
+                    return _formatted(value, spec)
+                items = np.ravel(value).tolist()
+                return separator(match).join(_formatted(item, spec) for item in items)
             except (TypeError, ValueError) as error:
                 raise RunFailure(
                     f"{match[0]} cannot be filled in {self.where}", str(error)
                 ) from None
 
-        return _placeholders(tuple(values)).sub(fill, self.text)
+        pattern = _placeholders(tuple(values))
+        if not any(isinstance(value, np.ndarray) for value in values.values()):
+            return pattern.sub(partial(fill, values), self.text)
+        self.names(values)  # Only the whole text can give a mistake's line.
+        return "\n".join(
+            render_line(line, pattern, values, replace(self, text=line).names(values), fill)
+            if "{{" in line
+            else line
+            for line in self.text.split("\n")
+        )
 
     def write(self, path: Path, values: Mapping[str, object]) -> None:
         path.write_bytes(self.render(values).encode(self.encoding, "surrogateescape"))

@@ -42,6 +42,10 @@ def plot_failures(samples: xr.Dataset, status: xr.DataArray, *, ax: Target = Non
     failed = codes[finished] == FAILED
     profiles = []
     for name, array in samples.items():
+        if own := [dim for dim in array.dims if dim not in status.dims]:
+            if array.dtype.kind not in "biuf":
+                continue
+            name, array = f"mean of {name}", array.mean(own)
         values = array.variable.set_dims(dict(status.sizes)).values[finished]
         if profile := profile_of(str(name), values, failed, array.attrs):
             profiles.append(profile)

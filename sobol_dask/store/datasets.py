@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sobol_dask.design import DONE
+from sobol_dask.design import DONE, Input
 from sobol_dask.design.arms import coordinates
 from sobol_dask.models.labels import for_xarray
 from sobol_dask.store.layout import TILE_BYTES
@@ -24,11 +24,15 @@ def samples(snapshot: Snapshot) -> xr.Dataset:
     values = design.values(snapshot.base(CODES), np.arange(len(snapshot.arms))[:, None])
     return xr.Dataset(
         {
-            x.name: (("arm", "sample"), values[x.name], {"input": x.describe()})
+            x.name: (("arm", "sample", *_own_dims(x)), values[x.name], {"input": x.describe()})
             for x in design.inputs
         },
         coords={"arm": np.array(snapshot.arms, dtype=object), "sample": np.arange(snapshot.n)},
     )
+
+
+def _own_dims(item: Input) -> list[str]:
+    return [f"{item.name}_dim_{axis}" for axis in range(len(item.shape))]
 
 
 def outputs(snapshot: Snapshot) -> xr.Dataset:

@@ -4,7 +4,7 @@ import itertools
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from sobol_dask.errors import StoreError
 from sobol_dask.models.forms import Role
 from sobol_dask.models.labels import EPOCH
 from sobol_dask.models.schema import Coordinate, Schema
-from sobol_dask.store import findings
+from sobol_dask.store import findings, laws
 from sobol_dask.store.layout import FEATURES as OUTPUT_FEATURES
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
@@ -24,6 +24,8 @@ from sobol_dask.store.location import Location
 FORMAT = 2  # Format 1, and a list of the features that a reader must understand.
 FEATURES = (
     "paired",
+    "joint",
+    "correlation",
     *OUTPUT_FEATURES,
 )
 MANIFEST = "sobol_dask"
@@ -85,7 +87,7 @@ class Snapshot:
                     "read. Upgrade sobol-dask."
                 )
             layout = manifest["layout"] and Layout.from_json(manifest["layout"], features)
-            design = Design.from_json(manifest["design"])
+            design = Design.from_json(manifest["design"], partial(laws.read, location))
             sizes, history = tuple(manifest["sizes"]), manifest["history"]
             return cls(location, design, sizes, layout, history, manifest.get("paired"))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -112,7 +114,11 @@ class Snapshot:
         }
 
     def features(self) -> list[str]:
-        used = {"paired": self.paired is not None}
+        used = {
+            "paired": self.paired is not None,
+            "joint": bool(self.design.joints),
+            "correlation": bool(self.design.correlated),
+        }
         return [name for name in used if used[name]] + list(
             self.layout.features if self.layout else ()
         )

@@ -23,7 +23,7 @@ from sobol_dask.design.arms import STATUS_ATTRS, coordinates
 from sobol_dask.errors import StoreError
 from sobol_dask.models.labels import CALENDAR, EPOCH
 from sobol_dask.models.schema import Coordinate, Schema
-from sobol_dask.store import claim, findings, pilots
+from sobol_dask.store import claim, findings, laws, pilots
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
 from sobol_dask.store.snapshot import (
@@ -66,6 +66,7 @@ def create(
     for key in (UNIT, CODES):
         _create(location, key, ("half", "sample", "input"), unit.shape, chunks, "float64", np.nan)
     _append_base(snapshot, unit, codes)
+    laws.write(location, design)
     _create(location, "sample", ("sample",), (0,), (2**20,), "int64", 0, compress=True)
     for key in ("arm", "subset"):
         _create(location, key, ("arm",), (0,), (4096,), str, "")
@@ -77,7 +78,8 @@ def grow(snapshot: Snapshot, design: Design, n: int, paired: int | None) -> Snap
     grown = replace(snapshot, design=design, sizes=sizes, paired=paired)
     if n > snapshot.n:
         unit = design.unit_points(n)
-        if not np.array_equal(unit[:, : snapshot.n], snapshot.base(UNIT)):
+        # A copula's points are computed, and may differ in their last bits.
+        if not np.allclose(unit[:, : snapshot.n], snapshot.base(UNIT), rtol=0, atol=1e-12):
             raise StoreError(
                 f"This installation does not draw the stored base points of {snapshot.location.url}"
                 f" again, so it cannot continue them. Extend the study with sobol-dask "

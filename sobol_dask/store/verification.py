@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import islice, starmap
 
 import numpy as np
 
 from sobol_dask.design import DONE, PENDING, run_id
 from sobol_dask.errors import StoreError
 from sobol_dask.models.forms import Role
-from sobol_dask.store import runs, structure
+from sobol_dask.store import laws, runs, structure
 from sobol_dask.store.snapshot import (
     CODES,
     DURATION,
@@ -38,7 +38,12 @@ class Damage:
 
 
 def verify(snapshot: Snapshot, *, requeue: bool) -> list[Damage]:
-    found = [*_check_base(snapshot, requeue), *_check_labels(snapshot, requeue)]
+    files = laws.check(snapshot.location, snapshot.design, mend=requeue)
+    found = [
+        *starmap(Damage, files),
+        *_check_base(snapshot, requeue),
+        *_check_labels(snapshot, requeue),
+    ]
     if snapshot.layout:
         blocks = runs.blocks_where(snapshot, np.ones(snapshot.shape, dtype=bool))
         with ThreadPoolExecutor(_THREADS) as pool:
@@ -66,7 +71,8 @@ def _check_base(snapshot: Snapshot, requeue: bool) -> list[Damage]:
                 if lost == key:
                     snapshot.location.delete(damage.chunk)
             stored = snapshot.read(key, (slice(None), slice(snapshot.n)))
-            if not (np.isnan(stored) | np.isclose(stored, points, rtol=1e-12, atol=0)).all():
+            slack = 1e-12 * np.abs(points).max(axis=(0, 1))
+            if not (np.isnan(stored) | (np.abs(stored - points) <= slack)).all():
                 raise StoreError(f"{key} cannot be drawn again here. Restore it from a copy.")
         for key, samples, _ in damaged:
             snapshot.write(key, (slice(None), samples), drawn[key][:, samples])

@@ -21,7 +21,7 @@ def create(
     options["groups"] = groups or options["groups"]
     design = Design.define(inputs, **options)
     n = design.check_size(n)
-    paired = _checked_paired(paired, n)
+    paired = design.check_paired(_checked_paired(paired, n))
     if (stored := Snapshot.find(location)) is None:
         structure.check_vacant(location)
         unit = design.unit_points(n)
@@ -56,7 +56,7 @@ def extend(
             )
         pairs = stored.paired
         if paired is not None:  # A lower number is an earlier state, so a script can run again.
-            pairs = max(_checked_paired(paired, size) or 0, stored.n_paired)
+            pairs = max(design.check_paired(_checked_paired(paired, size)) or 0, stored.n_paired)
         unchanged = size == stored.n and pairs in (stored.paired, stored.n_paired)
         if unchanged and design.arms == stored.design.arms:
             return None

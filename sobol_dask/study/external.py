@@ -74,7 +74,7 @@ def _read(snapshot: Snapshot, results: Any, given: Mapping[str, Coordinate]) -> 
     sizes = {d: s for o in known.values() for d, s in zip(o.dims, o.shape, strict=True)}
     external = read_results(
         frames.as_pandas(results),
-        input_names=[item.name for item in snapshot.design.inputs],
+        input_names=[name for x in snapshot.design.inputs for name in {x.name, *x.headings}],
         output_names=list(known),
         sizes=sizes | {dim: len(coordinate.values) for dim, coordinate in given.items()},
     )

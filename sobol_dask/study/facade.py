@@ -61,6 +61,7 @@ class Study:
         subsets: Iterable[Iterable[str]] | None = None,
         second_order: bool = False,
         paired: int | None = None,
+        correlation: Any = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Study:
         """Create a study, or resume the stored one if it has this definition. Nothing is run.
@@ -70,8 +71,9 @@ class Study:
         store : path or URL
             A new or empty folder, or an ``s3://`` URL. It is never overwritten.
         inputs : dict
-            For each name a SciPy distribution, a list of categories, a `Choice`, a `Seed` or a
-            constant. Or a SALib problem, or the path of a SALib parameter file.
+            For each name a distribution, a list of categories, a `Choice`, a `Joint`, a `Seed` or
+            a constant. A SciPy distribution whose draws are arrays is one input. Or a SALib
+            problem, or the path of a parameter file.
         n : int
             Base samples, best a power of two. The study makes ``n × arms`` runs.
         seed : int, optional
@@ -87,12 +89,16 @@ class Study:
         paired : int, optional
             Only this many first samples get the arms other than A; by default all do. With 0 the
             study is `n` plain runs.
+        correlation : dict, labelled matrix or path, optional
+            Correlations between the normal scores of continuous inputs, as in
+            ``{("a", "b"): 0.6}``. The study then has only plain runs.
         storage_options : dict, optional
             Passed to fsspec for a URL. They go to the workers, and never into the store.
         """
         location = Location.of(store, storage_options)
         arms = {"groups": groups, "subsets": subsets, "second_order": second_order}
-        live = defining.create(location, inputs, n, paired, seed=seed, sampler=sampler, **arms)
+        drawing = {"seed": seed, "sampler": sampler, "correlation": correlation}
+        live = defining.create(location, inputs, n, paired, **drawing, **arms)
         return cls(location, live)
 
     @classmethod

@@ -17,7 +17,16 @@ if TYPE_CHECKING:
     from sobol_dask.models.protocol import Model
     from sobol_dask.result import Result
 
-_DEFINING = ("seed", "sampler", "groups", "subsets", "second_order", "paired", "storage_options")
+_DEFINING = (
+    "seed",
+    "sampler",
+    "groups",
+    "subsets",
+    "second_order",
+    "paired",
+    "correlation",
+    "storage_options",
+)
 
 
 def sobol_indices(

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from sobol_dask.design import parse_run_id, run_id
+from sobol_dask.design.inputs import one_by_one
 from sobol_dask.errors import DefinitionError, SobolDaskWarning
 from sobol_dask.models import editions
 from sobol_dask.models.attempt import RunFailure
@@ -25,7 +26,7 @@ def replay(snapshot: Snapshot, model: Model, run: str, vectorized: bool, interpo
     columns = snapshot.design.values(snapshot.base(CODES, slice(sample, sample + 1)), arm)
     edition = editions.edition_of(snapshot.history, has_runs=snapshot.layout is not None)
     with editions.reading_by(edition):
-        output = model(**columns if vectorized else {k: v.tolist()[0] for k, v in columns.items()})
+        output = model(**columns if vectorized else next(one_by_one(columns)))
         try:
             doubts = _doubts(snapshot, output, vectorized, interpolate)
         except RunFailure as failure:

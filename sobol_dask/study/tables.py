@@ -74,7 +74,7 @@ def arguments(snapshot: Snapshot, arms: Any, samples: Any) -> pd.DataFrame:
     """Tabulate the inputs of some runs, by run id."""
     arms, samples = np.asarray(arms, dtype=int), np.asarray(samples, dtype=int)
     ids = pd.Index(list(map(run_id, arms.tolist(), samples.tolist())), name="run", dtype=object)
-    values = snapshot.design.values(snapshot.base(CODES)[:, samples], arms)
+    values = snapshot.design.table(snapshot.base(CODES)[:, samples], arms)
     columns = {name: pd.Series(column, ids, column.dtype) for name, column in values.items()}
     return pd.DataFrame(columns)
 
@@ -94,7 +94,7 @@ def failures(snapshot: Snapshot) -> pd.DataFrame:
 
 
 def provenance(snapshot: Snapshot) -> dict[str, Any]:
-    design, history = snapshot.design, snapshot.history
+    design, history, pairs = snapshot.design, snapshot.history, snapshot.design.correlated
     return {
         "store": snapshot.location.url,
         "format": snapshot.manifest()["format"],
@@ -106,6 +106,7 @@ def provenance(snapshot: Snapshot) -> dict[str, Any]:
         "paired": snapshot.n_paired,
         "arms": list(snapshot.arms),
         "groups": {name: list(members) for name, members in design.groups.items()},
+        **({"correlation": [f"{a}, {b}: {r:g}" for a, b, r in pairs]} if pairs else {}),
         "models": [f"{model['name']}, from {model['since']}" for model in history["models"]],
         "runs_made_elsewhere": history.get("ingested", 0),
     }

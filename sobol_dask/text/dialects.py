@@ -3,9 +3,13 @@
 import contextlib
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
+from typing import Any
+
+from numpy.typing import NDArray
 
 from sobol_dask.errors import FileFormatError
 from sobol_dask.text.dates import CLOCK, DAY, is_date
@@ -13,6 +17,7 @@ from sobol_dask.text.decoding import without_colours
 from sobol_dask.text.layout import NoRowsError, assemble, check_end, numeric_table
 from sobol_dask.text.lines import SPACES, Line, content_lines, is_time, split, split_aligned
 from sobol_dask.text.numbers import is_number
+from sobol_dask.text.spreadsheet import from_spreadsheet_safe
 from sobol_dask.text.table import Table
 from sobol_dask.text.units import are_units, with_units
 from sobol_dask.text.vectors import vector_table
@@ -47,9 +52,23 @@ def program_table(
 def sheet_table(text: str, source: str) -> Table | None:
     """Read a workbook's sheet as a program's table, or give None if it has no numbers."""
     try:
-        return program_table(text, source)
+        table = program_table(text, source)
     except NoRowsError:
         return None
+    if table.delimiter == SPACES or not table.header:
+        return table
+    # No log surrounds this table, so a row at either end that lacks a number is still a row.
+    lines = [line for line in content_lines(text) if not line.commented]
+    full = [x for x in lines if len(split(x.text, table.delimiter)) >= len(table.columns)]
+    header, known = list(table.header), set(table.lines)
+    rows = [line for line in full if line.number in known or line.number > table.lines[-1]]
+    above = [line for line in full if line.number < table.lines[0]]
+    for top in reversed(range(len(above))):
+        if not any(map(is_number, names := split(above[top].text, table.delimiter))):
+            if above[top + 2 :] and all(names[1 : len(header)]):
+                header, rows = names, [*above[top + 1 :], *rows]
+            break
+    return assemble(source, header, rows, table.delimiter) if len(rows) > len(known) else table
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
@@ -57,6 +76,17 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     if (table := read_sheet(path, sheet_table)) is None:
         raise FileFormatError(f"{path} has no row of numbers.")
     return table
+
+
+def read_columns(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
+    """Read a user's table by its headings: numbers, with NaN for none, whole numbers, or text."""
+    table = read_table(path)
+    if not table.header:
+        raise FileFormatError(f"{table.source} has no header. Name its columns in its first line.")
+    names = [from_spreadsheet_safe(name) for name in table.header]
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise FileFormatError(f"{table.source} has two columns {repeated[0]!r}. Rename one.")
+    return {name: table.array(column) for column, name in enumerate(names) if name}
 
 
 def _columns(text: str, source: str, decimal: str | None) -> Table:

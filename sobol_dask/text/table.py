@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, compress, pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from sobol_dask.errors import FileFormatError
 from sobol_dask.text.dates import CLOCK, DAY, looks_like_date
 from sobol_dask.text.lines import fold
 from sobol_dask.text.numbers import PLAIN, Notation, parse_number, readings, why_not_a_number
+from sobol_dask.text.spreadsheet import from_spreadsheet_safe
 
 _NOTES = re.compile(r"(notes?|comments?|remarks?|message|description|host(name)?|reason)")
 _QUANTITY = re.compile(
@@ -59,6 +61,18 @@ class Table:
                 advice = "; or, for a column of notes, use the heading 'note'" if notes else ""
                 raise self.error(row, column, why_not_a_number(value) + advice)
         return np.array([math.nan if value == "" else value for value in values])
+
+    def array(self, column: int) -> NDArray[Any]:
+        """Read a column as what it holds: lists, text, whole numbers, or other numbers."""
+        cells = self.columns[column]
+        if self.is_wrapped(column):
+            return self.vectors(column)
+        if {cell.casefold() for cell in cells} <= {"true", "false"}:
+            return np.array([cell.casefold() == "true" for cell in cells])
+        if self.is_text(column):
+            return np.array([from_spreadsheet_safe(cell) for cell in cells], dtype=object)
+        whole = all(re.fullmatch(r"-?[0-9]{1,15}", cell) for cell in cells)
+        return self.numbers(column).astype(np.int64 if whole else float)
 
     def values(self, column: int) -> list[float | str]:
         """Read a column's numbers, and leave its other cells as text."""

@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 import pytest
 
-from sobol_dask.cli.studyfile.distributions import build_input
+from sobol_dask.cli.studyfile.inputs import build_input
 from sobol_dask.design.inputs import Input
 
 HALF_NORMAL = math.sqrt(2 / math.pi)

@@ -71,8 +71,6 @@ def test_a_constant_reaches_the_model_and_has_no_arm(value):
         (stats.Uniform(a=2, b=1), "lower bound"),
         (stats.norm, r"call stats.norm\(...\)"),
         (stats.Normal, r"call Normal\(...\)"),
-        (stats.norm([0, 1]), "arrays"),
-        (stats.multivariate_normal([0, 0]), "one-dimensional"),
         (np.arange(3), "functools.partial"),
         ([], "at least one"),
         (["a", "a", "b"], "repeated"),

@@ -1,27 +1,30 @@
 """The distributions of a study file, under plain parameter names.
 
 A family has one function for each way of giving its parameters, and the keys choose among them.
+Parameters may be arrays, which make an array of independent values.
 """
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from scipy import stats
 
-from sobol_dask.cli.studyfile.mistakes import Mistake, as_toml, by_keyword, keyword, suggest
+from sobol_dask.cli.studyfile.mistakes import Mistake, as_toml, suggest
 from sobol_dask.design import Choice, Seed
 
 Form = Callable[..., object]
 
 
 def _normal(mean: float, sd: float, low: float = -math.inf, high: float = math.inf) -> object:
-    if math.isinf(low) and math.isinf(high):
+    if np.isinf(low).all() and np.isinf(high).all():
         return stats.norm(mean, sd)
     # A store records parameters as JSON, which has no infinity; no sample lies 40 sd out.
     a, b = (low - mean) / sd, (high - mean) / sd
-    a, b = (min(b, 0) - 40 if math.isinf(a) else a), (max(a, 0) + 40 if math.isinf(b) else b)
+    a = np.minimum(b, 0) - 40 if np.isinf(a).all() else a
+    b = np.maximum(a, 0) + 40 if np.isinf(b).all() else b
     return stats.truncnorm(a, b, mean, sd)
 
 
@@ -33,7 +36,7 @@ def _loguniform(low: float, high: float) -> object:
 def _lognormal(mean: float, sd: float) -> object:
     _require_above(0, mean=mean)
     spread = 1 + (sd / mean) ** 2
-    return stats.lognorm(math.sqrt(math.log(spread)), scale=mean / math.sqrt(spread))
+    return stats.lognorm(np.sqrt(np.log(spread)), scale=mean / np.sqrt(spread))
 
 
 def _gamma(mean: float, sd: float) -> object:
@@ -66,8 +69,8 @@ FAMILIES: dict[str, list[Form]] = {
     "normal": [_normal],
     "lognormal": [
         _lognormal,
-        lambda median, geometric_sd: stats.lognorm(math.log(geometric_sd), scale=median),
-        lambda log_mean, log_sd: stats.lognorm(log_sd, scale=math.exp(log_mean)),
+        lambda median, geometric_sd: stats.lognorm(np.log(geometric_sd), scale=median),
+        lambda log_mean, log_sd: stats.lognorm(log_sd, scale=np.exp(log_mean)),
     ],
     "triangular": [
         lambda low, mode, high: stats.triang((mode - low) / (high - low), low, high - low)
@@ -89,54 +92,28 @@ _LOWER_LIMITS = dict.fromkeys(
 ) | {"geometric_sd": 1}
 
 
-def build_input(entry: object) -> object:
-    """Turn what a file says of one input into what `Study.create` takes."""
-    if isinstance(entry, list):
-        return _build_choice(entry)
-    if isinstance(entry, float) and not math.isfinite(entry):
-        raise Mistake(f"a constant must be finite, not {entry}.")
-    if isinstance(entry, str | int | float):
-        return entry
-    if not isinstance(entry, dict):
-        raise Mistake("a constant must be a number or a string. Put a date or a time in quotes.")
-    parameters: dict[str, Any] = by_keyword(entry)
-    name = parameters.pop("distribution", None)
-    if not isinstance(name, str):
-        raise Mistake(
-            'is missing. Write, for example, { distribution = "uniform", low = 0, high = 1 }; '
-            "and put an input's name in quotes if it has a dot in it.",
-            "distribution",
-        )
-    family = keyword(name)
+def build_distribution(family: str, parameters: dict[str, Any], others: Iterable[str]) -> object:
+    """Build a family from its parameters. `others` are the families that are built elsewhere."""
     if family.startswith("scipy."):
         return _from_scipy(family.rpartition(".")[2], parameters)
     family = family.replace("_", "")
+    if family not in FAMILIES:
+        advice = suggest(family, [*FAMILIES, *others])
+        raise Mistake(f"{as_toml(family)} is not a distribution. {advice}", "distribution")
     form = _pick_form(family, parameters)
     if family == "choice":
         _check_lists(parameters)
     else:
-        _check_numbers(parameters)
+        check_numbers(parameters)
         _check_ranges(parameters, form)
     try:
-        return form(**parameters)
-    except OverflowError:
+        with np.errstate(over="raise"):
+            return form(**parameters)
+    except (OverflowError, FloatingPointError):
         raise Mistake("its parameters are too large to compute with. Check their units.") from None
 
 
-def _build_choice(values: list[Any]) -> Choice:
-    if len(values) == 2 and all(type(value) in (int, float) for value in values):
-        a, b = values
-        raise Mistake(
-            f'two numbers could be a range or a choice. Write {{ distribution = "uniform", '
-            f'low = {a}, high = {b} }} or {{ distribution = "choice", values = [{a}, {b}] }}.'
-        )
-    return Choice(values)
-
-
 def _pick_form(family: str, given: dict[str, Any]) -> Form:
-    if family not in FAMILIES:
-        advice = suggest(family, FAMILIES)
-        raise Mistake(f"{as_toml(family)} is not a distribution. {advice}", "distribution")
     forms = FAMILIES[family]
     form = max(forms, key=lambda form: len(given.keys() & _keys(form).keys()))
     keys = _keys(form)
@@ -166,7 +143,7 @@ def _from_scipy(name: str, parameters: dict[str, Any]) -> object:
     family = getattr(stats, name, None)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise Mistake(f"scipy.stats has no distribution {name}. Check its name.", "distribution")
-    _check_numbers(parameters)
+    check_numbers(parameters)
     shapes = (family.shapes or "").replace(",", " ").split()
     spelling = {shape.lower(): shape for shape in shapes}
     try:
@@ -182,8 +159,10 @@ def _check_lists(parameters: dict[str, Any]) -> None:
             raise Mistake(f"must be a list in [ ], not {as_toml(value)}.", key)
 
 
-def _check_numbers(parameters: dict[str, Any]) -> None:
+def check_numbers(parameters: dict[str, Any]) -> None:
     for key, value in parameters.items():
+        if isinstance(value, np.ndarray):  # Made of numbers that were checked.
+            continue
         if type(value) not in (int, float) or not math.isfinite(value):
             raise Mistake(f"must be a finite number, without quotes, not {as_toml(value)}.", key)
 
@@ -191,23 +170,28 @@ def _check_numbers(parameters: dict[str, Any]) -> None:
 def _check_ranges(given: dict[str, float], form: Form) -> None:
     for key in given.keys() & _LOWER_LIMITS.keys():
         _require_above(_LOWER_LIMITS[key], **{key: given[key]})
-    if given.get("probability", 0) >= 1:
-        raise Mistake(f"must be below 1, not {given['probability']}.", "probability")
-    values = _keys(form) | given
+    probability, values = given.get("probability", 0), _keys(form) | given
+    _require(probability < 1, "probability", "must be below 1, not {}.", probability)
     low, high = values.get("low", -math.inf), values.get("high", math.inf)
-    if low >= high:
-        raise Mistake(f"must be above low, which is {low}, not {high}.", "high")
-    if not low <= given.get("mode", low) <= high:
-        raise Mistake(f"must lie between low and high, {low} and {high}.", "mode")
+    _require(low < high, "high", "must be above low, which is {}, not {}.", low, high)
+    mode = given.get("mode", low)
+    between = np.logical_and(low <= mode, mode <= high)
+    _require(between, "mode", "must lie between low and high, {} and {}.", low, high)
 
 
 def _require_above(limit: float, **values: float) -> None:
     for key, value in values.items():
-        if value <= limit:
-            raise Mistake(f"must be above {limit}, not {value}.", key)
+        _require(value > limit, key, "must be above {}, not {}.", limit, value)
 
 
-def _whole(key: str, value: float) -> int:
-    if value != int(value):
-        raise Mistake(f"must be a whole number, not {value}.", key)
-    return int(value)
+def _whole(key: str, value: float) -> Any:
+    _require(value % 1 == 0, key, "must be a whole number, not {}.", value)
+    return value.astype(int) if isinstance(value, np.ndarray) else int(value)
+
+
+def _require(holds: Any, key: str, problem: str, *values: Any) -> None:
+    """Refuse a parameter, or the first item of an array, for which a rule does not hold."""
+    if not np.all(holds):
+        item = int(np.argmin(holds))
+        shown = (value[item] if np.ndim(value) else value for value in values)
+        raise Mistake(problem.format(*shown), key, *([item] if np.ndim(holds) else []))

@@ -269,6 +269,7 @@ class StudyTable(Section, title="at the top of the file, above every [heading]")
     sampler: Annotated[Literal[*SAMPLERS], Word] = "sobol"  # type: ignore[valid-type]
     store: Text | None = None
     inputs: Any
+    correlation: Any = None
     groups: dict[str, list[str]] | None = None
     subsets: list[list[str]] | None = None
     second_order: bool = False

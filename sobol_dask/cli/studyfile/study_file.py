@@ -7,15 +7,14 @@ from typing import Any, Self
 
 from pydantic import ValidationError
 
-from sobol_dask.cli.studyfile.distributions import build_input
-from sobol_dask.cli.studyfile.fields import Invalid, beside, first_mistake
+from sobol_dask.cli.studyfile.fields import first_mistake
+from sobol_dask.cli.studyfile.inputs import path_beside, read_input
 from sobol_dask.cli.studyfile.mistakes import Mistake, in_file, under
 from sobol_dask.cli.studyfile.model import build_model, coordinates
 from sobol_dask.cli.studyfile.schema import StudyTable
 from sobol_dask.cli.studyfile.syntax import read_toml
 from sobol_dask.cli.studyfile.weights import read_weights
 from sobol_dask.design import Design
-from sobol_dask.design.inputs import Input
 from sobol_dask.evaluation.driver import check_resumable
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.interop import as_inputs
@@ -55,7 +54,7 @@ class StudyFile:
         if self.store_override or "://" in named:
             return self.store_override or named
         with in_file(self.path):
-            return str(_beside(self.path.parent, named, "store"))
+            return str(path_beside(self.path.parent, named, "store"))
 
     @property
     def storage_options(self) -> dict[str, Any] | None:
@@ -92,9 +91,14 @@ class StudyFile:
             seed=self.table.seed,
             sampler=self.table.sampler,
             groups=self.groups,
+            correlation=self._correlation(),
             storage_options=self.storage_options,
             **arms,
         )
+
+    def _correlation(self) -> object:
+        given = self.table.correlation
+        return path_beside(self.path.parent, given) if isinstance(given, str) else given
 
     def load_model(self) -> tuple[Any, dict[str, Any]]:
         """Give the model, and the keywords to run it with. This imports the user's code."""
@@ -116,6 +120,8 @@ class StudyFile:
         table = self.table
         with under("inputs"):
             Design.define(self.inputs)
+        with under("correlation"):
+            plain = Design.define(self.inputs, correlation=self._correlation()).correlated
         with under("groups"):
             design = Design.define(self.inputs, groups=self.groups)
         with under("subsets"):
@@ -124,7 +130,7 @@ class StudyFile:
             design = design.extended(second_order=table.second_order)
         with under("n"):
             design.check_size(table.n)
-        runs = table.n * len(design.arms)
+        runs = table.n * (1 if plain else len(design.arms))
         if table.precision and table.precision.max_runs < runs:
             raise Mistake(
                 f"is below the {runs:,} runs of n = {table.n:,}. Raise it, or lower n.",
@@ -134,19 +140,11 @@ class StudyFile:
 
 def _read_inputs(given: object, folder: Path) -> tuple[dict[str, Any], dict[str, list[str]] | None]:
     if isinstance(given, str):
-        return as_inputs(_beside(folder, given))
+        return as_inputs(path_beside(folder, given))
     if not isinstance(given, dict):
         raise Mistake("must be an [inputs] table, or the path of a SALib parameter file.")
     inputs = {}
     for name, entry in given.items():
         with under(name):
-            inputs[name] = build_input(entry)
-            Input.define(name, inputs[name])
+            inputs[name] = read_input(name, entry, folder)
     return inputs, None
-
-
-def _beside(folder: Path, path: str, *key: str) -> Path:
-    try:
-        return beside(folder, path)
-    except Invalid as error:
-        raise Mistake(str(error), *key) from None

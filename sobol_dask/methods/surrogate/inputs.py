@@ -42,6 +42,11 @@ def describe(runs: Runs, design: Design, unit: Floats) -> tuple[Scheme, Cells, l
 
 
 def _check(runs: Runs, design: Design, n: int) -> None:
+    if design.joints or design.correlated:
+        raise AnalysisError(
+            "The surrogate needs inputs that are single, independent values. With a Joint, an "
+            "array or a correlation, use another estimator."
+        )
     if foreign := [arm for arm in runs.arms if arm not in design.arms]:
         problem = f"the arm {foreign[0]!r}, which this study has not"
     elif runs.samples.min() < 0 or runs.samples.max() >= n:
