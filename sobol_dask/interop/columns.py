@@ -18,14 +18,14 @@ from sobol_dask.text.numbers import Notation, parse_number
 from sobol_dask.text.units import split_units
 
 # A row of the run, and its outputs, or None if it failed.
-Outputs = list[tuple[int, dict[str, Field] | None]]
+RunOutputs = list[tuple[int, dict[str, Field] | None]]
 
 _INDEXED = re.compile(r"(.+?)\[(?:([^=\]]+)=)?([^=\]]+)\]")
 _NUMBERED = re.compile(r"(.*?)[ _.-]?([0-9]+)")
 
 
 @dataclass(frozen=True)
-class Columns:
+class Results:
     """A table of results by column. `values` are floats, or objects for text and dates."""
 
     source: str
@@ -45,28 +45,28 @@ class Columns:
         return failed
 
 
-def wide_outputs(columns: Columns, sizes: Mapping[str, int], known: Sequence[str]) -> Outputs:
+def wide_outputs(columns: Results, sizes: Mapping[str, int], known: Sequence[str]) -> RunOutputs:
     """Read a row as a run. A column is an output, or one point of a series."""
     numeric = columns.numeric
     series = list(_series(list(numeric), sizes, known))
     names = _names([heading for heading, _, _ in series], known)
     if len({name for name, _ in names}) < len(names):
         raise FileFormatError(f"{columns.source} has an output both as one column and as several.")
-    blocks = [
+    arrays = [
         numeric[heading] if members == [heading] else np.column_stack([numeric[m] for m in members])
         for heading, members, _ in series
     ]
 
     def fields(row: int) -> dict[str, Field]:
         return {
-            name: Field(np.asarray(block[row]), tuple(axis) or None, _labelled(axis), attrs)
-            for (name, attrs), block, (_, _, axis) in zip(names, blocks, series, strict=True)
+            name: Field(np.asarray(array[row]), tuple(axis) or None, _labelled(axis), attrs)
+            for (name, attrs), array, (_, _, axis) in zip(names, arrays, series, strict=True)
         }
 
     return [(row, None if bad else fields(row)) for row, bad in enumerate(columns.failed_rows())]
 
 
-def long_outputs(columns: Columns, sizes: Mapping[str, int], known: Sequence[str]) -> Outputs:
+def long_outputs(columns: Results, sizes: Mapping[str, int], known: Sequence[str]) -> RunOutputs:
     """Read a row as one point of a run. Gives nothing if the table has no coordinate column."""
     rows: dict[str, list[int]] = {}
     for row, run in enumerate(columns.runs):
@@ -106,7 +106,7 @@ def long_outputs(columns: Columns, sizes: Mapping[str, int], known: Sequence[str
     return [(index[0], fields(run) if run in good else None) for run, index in rows.items()]
 
 
-def _labels(columns: Columns, axis: str, rows: NDArray[np.intp], stated: bool) -> pd.Series:
+def _labels(columns: Results, axis: str, rows: NDArray[np.intp], stated: bool) -> pd.Series:
     """Give a coordinate's value in each of these rows, with dates as dates."""
     cells = columns.values[axis][rows]
     if isinstance(first := cells[0], str) and (

@@ -13,7 +13,7 @@ from sobol_dask.errors import FileFormatError, SobolDaskWarning
 from sobol_dask.interop.parameter_headings import IGNORED, LABEL, meaning, names_bounds
 from sobol_dask.text import fold, from_spreadsheet_safe
 from sobol_dask.text.endings import breaks_format
-from sobol_dask.text.layout import cut_short
+from sobol_dask.text.finding import cut_short
 from sobol_dask.text.lines import DELIMITERS, SPACES, Line, content_lines, split, split_aligned
 from sobol_dask.text.numbers import is_number
 from sobol_dask.text.table import Table

@@ -14,9 +14,9 @@ import xarray as xr
 
 from sobol_dask.design import parse_run_id
 from sobol_dask.errors import FileFormatError
-from sobol_dask.interop.columns import Columns, long_outputs, wide_outputs
+from sobol_dask.interop.columns import Results, long_outputs, wide_outputs
 from sobol_dask.text import fold, from_spreadsheet_safe, spreadsheet_safe
-from sobol_dask.text.layout import keyed_table
+from sobol_dask.text.finding import keyed_table
 from sobol_dask.text.lines import find_name
 from sobol_dask.text.table import Table
 from sobol_dask.text.units import split_units
@@ -150,7 +150,7 @@ def _roles(
 
 def _from_file(
     path: str | os.PathLike[str], inputs: Sequence[str], outputs: Sequence[str]
-) -> Columns:
+) -> Results:
     table = read_sheet(path, partial(keyed_table, keys=_ID_HEADINGS))
     if table is None:
         raise _no_ids(str(path))
@@ -192,7 +192,7 @@ def _values(table: Table, column: int, heading: str, outputs: Sequence[str]) -> 
     return table.numbers(column)
 
 
-def _from_frame(frame: pd.DataFrame, inputs: Sequence[str], outputs: Sequence[str]) -> Columns:
+def _from_frame(frame: pd.DataFrame, inputs: Sequence[str], outputs: Sequence[str]) -> Results:
     source = "The table of results"
     if (
         len(frame)
@@ -235,7 +235,7 @@ def _frame_values(source: str, heading: str, column: pd.Series, outputs: Sequenc
 
 def _without_status(
     source: str, runs: list[str], inputs: dict[str, list[Any]], values: dict[str, Any]
-) -> Columns:
+) -> Results:
     """Honour a column that says which runs failed, whatever numbers stand beside it."""
     failed = np.zeros(len(runs), dtype=bool)
     for heading in [h for h in values if fold(h) == "status"]:
@@ -250,4 +250,4 @@ def _without_status(
         raise FileFormatError(
             f"{source} has no results. Add a column of numbers for each output beside the run ids."
         )
-    return Columns(source, runs, inputs, values, failed)
+    return Results(source, runs, inputs, values, failed)

@@ -25,7 +25,7 @@ from sobol_dask.models.command_files import (
     read_templates,
     write_files,
 )
-from sobol_dask.models.command_output import Column, Reader
+from sobol_dask.models.command_output import ColumnKey, Reader
 from sobol_dask.models.protocol import Described
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
@@ -87,8 +87,8 @@ class Command(Described):
         files: Sources = (),
         stdin: str | None = None,
         output: str | None = None,
-        coordinate: Column | Mapping[str, Column] | None = None,
-        columns: Sequence[Column] | Mapping[str, Column] | None = None,
+        coordinate: ColumnKey | Mapping[str, ColumnKey] | None = None,
+        columns: Sequence[ColumnKey] | Mapping[str, ColumnKey] | None = None,
         decimal: str | None = None,
         parser: Callable[[Path], Any] | None = None,
         env: Mapping[str, str] | None = None,

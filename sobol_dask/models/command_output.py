@@ -15,13 +15,13 @@ from sobol_dask.models.outputs import DEFAULT_NAME, Field, as_fields
 from sobol_dask.text.dates import is_date, looks_like_date, parse_dates
 from sobol_dask.text.decoding import WORKBOOKS, decode, is_garbled
 from sobol_dask.text.dialects import program_table, sheet_table
-from sobol_dask.text.layout import numeric_table
+from sobol_dask.text.finding import numeric_table
 from sobol_dask.text.lines import find_name, is_time
 from sobol_dask.text.table import Table
 from sobol_dask.text.units import split_units
 from sobol_dask.text.workbooks import in_workbook
 
-Column = str | int
+ColumnKey = str | int
 
 _NETCDF_ENGINES = {
     # The C library reads a truncated classic file as zeros; SciPy's reader refuses it.
@@ -37,8 +37,8 @@ _NETCDF_UNWRITTEN = 9.969209968386869e36
 class Reader:
     """Which of a file's columns or variables are outputs. A name of None keeps the file's own."""
 
-    columns: tuple[tuple[str | None, Column], ...] | None
-    coordinate: tuple[str | None, Column] | None
+    columns: tuple[tuple[str | None, ColumnKey], ...] | None
+    coordinate: tuple[str | None, ColumnKey] | None
     decimal: str | None
 
     @classmethod
@@ -158,7 +158,7 @@ class Reader:
         }
 
 
-def _find(key: Column, table: Table, names: Sequence[str]) -> range:
+def _find(key: ColumnKey, table: Table, names: Sequence[str]) -> range:
     """Give the column that a heading or a position means; for a vector, those of all its parts."""
     if isinstance(key, str):
         for known in (list(table.header or ()), names):
@@ -206,7 +206,7 @@ def _public(item: Field) -> Any:
     return xr.DataArray(item.values, coords, item.dims, attrs=item.attrs)
 
 
-def _selection(option: str, given: Any) -> tuple[tuple[str | None, Column], ...] | None:
+def _selection(option: str, given: Any) -> tuple[tuple[str | None, ColumnKey], ...] | None:
     if given is None:
         return None
     if isinstance(given, Mapping):
@@ -218,7 +218,7 @@ def _selection(option: str, given: Any) -> tuple[tuple[str | None, Column], ...]
     return pairs
 
 
-def _position(column: Column, names: Sequence[str], source: str) -> int:
+def _position(column: ColumnKey, names: Sequence[str], source: str) -> int:
     if isinstance(column, int):
         if -len(names) <= column < len(names):
             return column % len(names)

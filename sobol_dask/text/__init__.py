@@ -1,8 +1,8 @@
 """The one reader for files as people and programs save them.
 
 `decoding` and `workbooks` make text of bytes, `lines` cells of text, and `numbers`, `dates` and
-`units` values of cells. `layout` finds the `table` among titles and logs, and `dialects` adds the
-habits of particular programs. Those last three need NumPy, so they are imported by name.
+`units` values of cells. `finding` locates the `table` among titles and logs, and `dialects` adds
+the habits of particular programs. Those last three need NumPy, so they are imported by name.
 """
 
 from sobol_dask.text.decoding import read_text

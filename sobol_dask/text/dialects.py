@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sobol_dask.errors import FileFormatError
 from sobol_dask.text.dates import CLOCK, DAY, is_date
 from sobol_dask.text.decoding import without_colours
-from sobol_dask.text.layout import NoRowsError, assemble, check_end, numeric_table
+from sobol_dask.text.finding import NoRowsError, assemble, check_end, numeric_table
 from sobol_dask.text.lines import SPACES, Line, content_lines, is_time, split, split_aligned
 from sobol_dask.text.numbers import is_number
 from sobol_dask.text.spreadsheet import from_spreadsheet_safe
@@ -107,18 +107,18 @@ def _columns(text: str, source: str, decimal: str | None) -> Table:
 def _aligned_with_text(text: str, source: str, decimal: str | None) -> Table | None:
     """Find aligned columns with words among them. Only a header tells those from a log."""
     lines = content_lines(text)
-    blocks, start = [], 0
+    tables, start = [], 0
     for has_numbers, members in groupby(lines, key=_has_numbers):
         rows = list(members)
-        if has_numbers and (table := _block(source, lines[max(start - 1, 0) : start], rows)):
-            blocks.append(replace(table, decimal=decimal))
+        if has_numbers and (table := _as_table(source, lines[max(start - 1, 0) : start], rows)):
+            tables.append(replace(table, decimal=decimal))
         start += len(rows)
-    if not blocks:
+    if not tables:
         return None
-    table = blocks[0]
+    table = tables[0]
     first = _kinds([cells[0] for cells in table.columns])
     later = [x.number for x in lines if x.number > table.lines[-1] and _kinds(_words(x)) == first]
-    if others := [*later, *(block.lines[0] for block in blocks[1:])]:
+    if others := [*later, *(other.lines[0] for other in tables[1:])]:
         raise FileFormatError(
             f"{source} has a table at line {table.lines[0]} and another at line {min(others)}. "
             "Have the program write just one, with no log within it, or use a parser."
@@ -135,7 +135,7 @@ def _kinds(cells: Sequence[str]) -> list[bool]:
     return [is_number(cell) or is_date(cell) for cell in cells]
 
 
-def _block(source: str, above: Sequence[Line], rows: Sequence[Line]) -> Table | None:
+def _as_table(source: str, above: Sequence[Line], rows: Sequence[Line]) -> Table | None:
     """Read consecutive lines with numbers in them as a table, if they start as one does."""
     top = above[0] if above else Line(0, "")
     if len(_words(top)) != len(_words(rows[0])):

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from sobol_dask.errors import FileFormatError
-from sobol_dask.text.layout import check_end
+from sobol_dask.text.finding import check_end
 from sobol_dask.text.lines import Line, content_lines, is_time
 from sobol_dask.text.numbers import is_number
 from sobol_dask.text.table import Table

@@ -6,7 +6,8 @@ import tomllib
 import pytest
 
 from sobol_dask.cli import main
-from sobol_dask.cli.studyfile.distributions import FAMILIES, build_input
+from sobol_dask.cli.studyfile.distributions import DISTRIBUTIONS
+from sobol_dask.cli.studyfile.inputs import build_input
 from sobol_dask.cli.studyfile.fields import Table
 from sobol_dask.cli.studyfile.schema import StudyTable
 from tests.support import ROOT
@@ -18,7 +19,7 @@ def test_every_key_distribution_and_flag_is_mentioned():
     keys = {key for table in Table.__subclasses__() for key in table.model_fields}
     parameters = [p for command in main.commands.values() for p in command.params]
     flags = {(p.secondary_opts or p.opts)[0] for p in parameters if p.opts[0].startswith("--")}
-    assert {*keys, *FAMILIES, *flags, *main.commands} <= set(re.findall(r"[\w-]+", MANUAL))
+    assert {*keys, *DISTRIBUTIONS, *flags, *main.commands} <= set(re.findall(r"[\w-]+", MANUAL))
 
 
 @pytest.mark.parametrize("example", re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL), ids=len)

@@ -15,7 +15,7 @@ from scipy import stats
 from sobol_dask.cli.studyfile.mistakes import Mistake, as_toml, suggest
 from sobol_dask.design import Choice, Seed
 
-Form = Callable[..., object]
+Builder = Callable[..., object]
 
 
 def _normal(mean: float, sd: float, low: float = -math.inf, high: float = math.inf) -> object:
@@ -63,7 +63,7 @@ def _integer(low: float, high: float) -> object:
     return stats.randint(_whole("low", low), _whole("high", high) + 1)
 
 
-FAMILIES: dict[str, list[Form]] = {
+DISTRIBUTIONS: dict[str, list[Builder]] = {
     "uniform": [lambda low, high: stats.uniform(low, high - low)],
     "loguniform": [_loguniform],
     "normal": [_normal],
@@ -97,8 +97,8 @@ def build_distribution(family: str, parameters: dict[str, Any], others: Iterable
     if family.startswith("scipy."):
         return _from_scipy(family.rpartition(".")[2], parameters)
     family = family.replace("_", "")
-    if family not in FAMILIES:
-        advice = suggest(family, [*FAMILIES, *others])
+    if family not in DISTRIBUTIONS:
+        advice = suggest(family, [*DISTRIBUTIONS, *others])
         raise Mistake(f"{as_toml(family)} is not a distribution. {advice}", "distribution")
     form = _pick_form(family, parameters)
     if family == "choice":
@@ -113,8 +113,8 @@ def build_distribution(family: str, parameters: dict[str, Any], others: Iterable
         raise Mistake("its parameters are too large to compute with. Check their units.") from None
 
 
-def _pick_form(family: str, given: dict[str, Any]) -> Form:
-    forms = FAMILIES[family]
+def _pick_form(family: str, given: dict[str, Any]) -> Builder:
+    forms = DISTRIBUTIONS[family]
     form = max(forms, key=lambda form: len(given.keys() & _keys(form).keys()))
     keys = _keys(form)
     usage = f"{family} takes {'; or '.join(map(_usage, forms))}."
@@ -127,11 +127,11 @@ def _pick_form(family: str, given: dict[str, Any]) -> Form:
     return form
 
 
-def _keys(form: Form) -> dict[str, Any]:
+def _keys(form: Builder) -> dict[str, Any]:
     return {key: p.default for key, p in inspect.signature(form).parameters.items()}
 
 
-def _usage(form: Form) -> str:
+def _usage(form: Builder) -> str:
     words = [
         key if default is inspect.Parameter.empty else f"optionally {key}"
         for key, default in _keys(form).items()
@@ -167,7 +167,7 @@ def check_numbers(parameters: dict[str, Any]) -> None:
             raise Mistake(f"must be a finite number, without quotes, not {as_toml(value)}.", key)
 
 
-def _check_ranges(given: dict[str, float], form: Form) -> None:
+def _check_ranges(given: dict[str, float], form: Builder) -> None:
     for key in given.keys() & _LOWER_LIMITS.keys():
         _require_above(_LOWER_LIMITS[key], **{key: given[key]})
     probability, values = given.get("probability", 0), _keys(form) | given

@@ -50,16 +50,16 @@ def from_salib(
     """
     parsed = Problem.read(problem)
     warn_of_lookalikes(parsed.groups if parsed.groups != parsed.names else ())
-    layouts = [
-        _Layout(groups, ["A", *_mixed_arms(groups, second), "B"], interleaved=True)
+    orders = [
+        _RowOrder(groups, ["A", *_mixed_arms(groups, second), "B"], interleaved=True)
         for groups in (parsed.groups, parsed.sampled_groups)
         for second in (False, True)
         if groups is parsed.groups or len(set(groups)) > 1
     ]
     matrix = input_matrix(X, parsed.names)
     _check_row_order(X, Y, len(matrix))
-    layout = _detect(layouts, matrix, parsed.names, "SALib.sample.sobol.sample")
-    return layout.arrange(by_row(Y, len(matrix), coords, names=parsed.spec.get("outputs")))
+    order = _detect(orders, matrix, parsed.names, "SALib.sample.sobol.sample")
+    return order.arrange(by_row(Y, len(matrix), coords, names=parsed.spec.get("outputs")))
 
 
 def from_openturns(
@@ -93,12 +93,12 @@ def from_openturns(
     matrix = input_matrix(X, names)
     _check_row_order(X, Y, len(matrix))
     names = _input_names(names, matrix.shape[1])
-    layouts = [
-        _Layout(names, ["A", "B", *_mixed_arms(names, second)], interleaved=False)
+    orders = [
+        _RowOrder(names, ["A", "B", *_mixed_arms(names, second)], interleaved=False)
         for second in (False, True)
     ]
-    layout = _detect(layouts, matrix, names, "SobolIndicesExperiment.generate")
-    return layout.arrange(by_row(Y, len(matrix), coords))
+    order = _detect(orders, matrix, names, "SobolIndicesExperiment.generate")
+    return order.arrange(by_row(Y, len(matrix), coords))
 
 
 def from_scipy(
@@ -137,12 +137,12 @@ def from_scipy(
         )
     names = _input_names(names, len(mixed))
     stacked = np.concatenate([np.moveaxis(arm, -1, 0) for arm in (a, b, *mixed)])
-    layout = _Layout(names, ["A", "B", *_mixed_arms(names, False)], interleaved=False)
-    return layout.arrange(by_row(stacked, len(stacked), coords))
+    order = _RowOrder(names, ["A", "B", *_mixed_arms(names, False)], interleaved=False)
+    return order.arrange(by_row(stacked, len(stacked), coords))
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _RowOrder:
     """An order of rows: arm after arm, or `interleaved` with a block of arms for each sample."""
 
     groups: Sequence[str]  # For each column of X.
@@ -190,9 +190,9 @@ def _mixed_arms(groups: Sequence[str], second_order: bool) -> list[str]:
 
 
 def _detect(
-    layouts: Sequence[_Layout], matrix: NDArray[np.float64], names: Sequence[str], sampler: str
-) -> _Layout:
-    """Pick the layout that X follows. Row counts alone often fit both."""
+    orders: Sequence[_RowOrder], matrix: NDArray[np.float64], names: Sequence[str], sampler: str
+) -> _RowOrder:
+    """Pick the order that X follows. Row counts alone often fit both."""
     mend = f"Pass all the rows that {sampler} gave, in their order, and Y in that same order."
     if np.isnan(matrix).any():
         row, column = np.argwhere(np.isnan(matrix))[0]
@@ -200,17 +200,17 @@ def _detect(
             f"X has NaN for {names[column]!r} in row {row}, and in {np.isnan(matrix).sum()} of its "
             "cells in all. Keep X as it was sampled, and mark a failed run by NaN in Y alone."
         )
-    possible = [layout for layout in layouts if len(matrix) % len(layout.arms) == 0]
+    possible = [order for order in orders if len(matrix) % len(order.arms) == 0]
     if not possible or not len(matrix):
-        first, second = (len(layout.arms) for layout in layouts[:2])
+        first, second = (len(order.arms) for order in orders[:2])
         raise AnalysisError(
             f"X has {len(matrix)} rows, but this design has a multiple of {first}, or of {second} "
             f"with second order. {mend}"
         )
     if (matrix == matrix[0]).all():
         raise AnalysisError(f"All rows of X are the same, so they show no design. {mend}")
-    layout, wrong = min(
-        ((layout, layout.misfits(matrix)) for layout in possible), key=lambda pair: pair[1].mean()
+    order, wrong = min(
+        ((order, order.misfits(matrix)) for order in possible), key=lambda pair: pair[1].mean()
     )
     if wrong.any():
         row, column = np.argwhere(wrong)[0]
@@ -220,7 +220,7 @@ def _detect(
             f"{len(matrix)} rows are like that. The rows may be reordered, from another sampler, "
             f"or sampled with other groups. {mend}"
         )
-    return layout
+    return order
 
 
 def _check_row_order(X: Any, Y: Any, rows: int) -> None:

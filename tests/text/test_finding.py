@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import sobol_dask as sd
 from sobol_dask.text import parse_number
-from sobol_dask.text.layout import keyed_table, numeric_table
+from sobol_dask.text.finding import keyed_table, numeric_table
 
 ROWS = [[0.0, 1.5], [0.5, -2.25], [1.0, 1000.0]]
 BODY = "0 1.5\n0.5 -2.25\n1 1000\n"
