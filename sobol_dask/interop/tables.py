@@ -1,5 +1,6 @@
 """Runs that are made elsewhere: the table that goes out, and the results that come back."""
 
+import contextlib
 import csv
 import os
 from collections.abc import Mapping, Sequence
@@ -175,6 +176,9 @@ def _from_file(
 
 
 def _echo(table: Table, column: int) -> list[Any]:
+    with contextlib.suppress(FileFormatError):
+        if np.isfinite(numbers := table.numbers(column)).all():
+            return numbers.tolist()
     return [
         # A category may be called "none" or "NA".
         value if isinstance(value, float) and np.isfinite(value) else from_spreadsheet_safe(cell)
