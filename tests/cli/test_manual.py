@@ -7,8 +7,8 @@ import pytest
 
 from sobol_dask.cli import main
 from sobol_dask.cli.studyfile.distributions import DISTRIBUTIONS
+from sobol_dask.cli.studyfile.fields import Section
 from sobol_dask.cli.studyfile.inputs import build_input
-from sobol_dask.cli.studyfile.fields import Table
 from sobol_dask.cli.studyfile.schema import StudyTable
 from tests.support import ROOT
 
@@ -16,7 +16,7 @@ MANUAL = "".join((ROOT / "docs" / page).read_text() for page in ("command-line.m
 
 
 def test_every_key_distribution_and_flag_is_mentioned():
-    keys = {key for table in Table.__subclasses__() for key in table.model_fields}
+    keys = {key for table in Section.__subclasses__() for key in table.model_fields}
     parameters = [p for command in main.commands.values() for p in command.params]
     flags = {(p.secondary_opts or p.opts)[0] for p in parameters if p.opts[0].startswith("--")}
     assert {*keys, *DISTRIBUTIONS, *flags, *main.commands} <= set(re.findall(r"[\w-]+", MANUAL))
