@@ -107,7 +107,7 @@ class Reader:
             along = Field(np.empty(0), (dim,), {dim: points}, coord_attrs={dim: labels[axis][1]})
 
         def output(column: int) -> Field:
-            if not table.is_wrapped(column):
+            if not (names[column] and table.is_wrapped(column)):
                 return replace(along, values=table.numbers(column), attrs=labels[column][1])
             dims = along.dims and (*along.dims, f"{names[column]}_item")
             return replace(along, values=table.vectors(column), dims=dims, attrs=labels[column][1])

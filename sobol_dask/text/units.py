@@ -42,7 +42,8 @@ def are_units(cells: Sequence[str], names: Sequence[str]) -> bool:
     if any(is_time(n) and re.fullmatch(_TIME, c) for n, c in zip(names, cells, strict=True)):
         return True
     known = all(_UNIT.fullmatch(cell) or _BRACKETED.fullmatch(cell) for cell in cells)
-    return known and any(map(_NO_NAME.fullmatch, cells))
+    # Above a single column, any title would pass for its name.
+    return len(cells) > 1 and known and any(map(_NO_NAME.fullmatch, cells))
 
 
 def with_units(names: Sequence[str], units: Sequence[str]) -> list[str]:

@@ -174,6 +174,7 @@ def test_colours_units_and_titles_leave_the_names_alone(read, text):
 
 def test_a_header_of_single_letters_is_not_taken_for_units(read):
     assert list(read("my model\nm s\n0 1.5\n1 2\n")) == ["m", "s"]
+    assert list(read("my model\nkg\n1.5\n2\n")) == ["kg"]
 
 
 @pytest.mark.parametrize(
@@ -201,6 +202,7 @@ def test_a_program_may_write_a_workbook(read, tmp_path):
         ("date,y\n2024-02-28,1\n2024-02-30,2\n", "line 3.*'2024-02-30' is not a date"),
         ("date,y\n2024-02-28 00:00Z,1\n2024-02-29 00:00,2\n", "some have none"),
         ("t,y,z\n0,1,<0.1\n1,2,<0.1\n", "'<0.1' is not a number"),
+        ("7.5;(1 2 3);5.8\n8.1;(1 2 3);9.9\n", "'.1 2 3.' is not a number"),
         ("Error in solver\nexit code 3\n", "no row of numbers"),
         ("Fatal error\ncode 3\n", "no row of numbers"),
         ("Mesh statistics\ncells: 10\nfaces: 20\n", "no row of numbers"),
