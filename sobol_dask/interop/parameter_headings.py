@@ -13,7 +13,8 @@ LABEL = "label"  # The name, unless another column has that.
 _WORDS = {
     "name": "name param parameter variable var input factor",
     "lower": "lower low lo min minimum lb lbound from untergrenze unten inf inferieure minimo",
-    "upper": "upper up high hi max maximum ub ubound to obergrenze oben sup superieure maximo",
+    "upper": "upper up high hi max maximum ub ubound to obergrenze oben sup superieure maximo "
+    "massimo",
     "mean": "mean mu μ average avg mittelwert moyenne media",
     "sd": "sd std stdev stddev standarddeviation stddeviation sigma σ standardabweichung ecarttype",
     "mode": "mode peak mostlikely",
@@ -25,6 +26,11 @@ _WORDS = {
 }
 _MEANING = {word: field for field, words in _WORDS.items() for word in words.split()}
 _FILLER = re.compile(r"(?:bounds?|bnd|limit|value|val|borne|wert|name)$|^(?:borne|valeur|valor)")
+# A bound may also be one word among others, as in x_min, pmax or "lower range".
+_ENDS = {
+    "lower": r"(?:^.?|[\W_])(?:lower|min|minimum)(?![a-z])|^(?:low|left|start|bound.?1)(?![a-z])",
+    "upper": r"(?:^.?|[\W_])(?:upper|max|maximum)(?![a-z])|^(?:high|right|end|bound.?2)(?![a-z])",
+}
 
 
 def meaning(heading: str) -> str | None:
@@ -36,7 +42,10 @@ def meaning(heading: str) -> str | None:
     ((name, _),) = split_units([heading])
     word = "".join(filter(str.isalnum, unicodedata.normalize("NFKD", fold(name))))
     forms = (word, word.removesuffix("s"), _FILLER.sub("", word))
-    return next((_MEANING[form] for form in forms if form in _MEANING), None)
+    if found := [_MEANING[form] for form in forms if form in _MEANING]:
+        return found[0]
+    ends = [field for field, pattern in _ENDS.items() if re.search(pattern, fold(name))]
+    return ends[0] if len(ends) == 1 else None
 
 
 def names_bounds(headings: Sequence[str]) -> bool:

@@ -192,11 +192,16 @@ def _legends(plot: str, table: Table) -> list[str]:
 
 
 def _with_heading_above(table: Table, above: Sequence[Line]) -> Table:
-    """Find the names above a row of units, or the lone ``# Time`` of OpenFOAM's probes."""
+    """Find the names above a row of units or Stan's comments, or OpenFOAM's lone ``# Time``."""
     width = len(table.columns)
     words = _words(above[-1]) if above and above[-1].commented else [""]
     if not table.header and is_time(words[0]) and (len(words) == 1 or table.fields):
         return replace(table, header=[words[0], *[""] * (width - 1)], axis=0)
+    plain = [line for line in above if not line.commented]
+    if not table.header and plain and table.delimiter != SPACES:
+        names = split(plain[-1].text, table.delimiter)
+        if len(names) == width and all(names[1:]) and not any(map(is_number, names)):
+            return replace(table, header=names)
     if table.header and len(above) > 1:
         names = split(above[-2].text, table.delimiter)
         names = split_aligned(above[-2].text, width) if table.delimiter == SPACES else names[:width]

@@ -177,6 +177,8 @@ def test_a_study_takes_a_parameter_file_with_its_groups(tmp_path, store):
         "# name, lower bound, upper bound, group, dist\n%clay 10 40\nk -2 3\n",
         "Parameter  Lower bound  Upper bound  Description\n%clay 10 40 in the soil\nk -2 3 rate\n",
         "No;Unit;Variable;Max [-];Min [-]\n1;%;%clay;40;10\n2;;k;3;-2\n",
+        "name,x_min,xmax\n%clay,10,40\nk,-2,3\n",
+        "name,bound2,bound1\n%clay,40,10\nk,3,-2\n",
         ",min,max\n%clay,10,40\nk,-2,3\n",
         "Größe;Untergrenze;Obergrenze\n%clay;10;40\nk;-2;3\n",
         "name,p1,p2,group,dist\n%clay,10,40,NA,unif\nk,-2,3,NA,unif\n",

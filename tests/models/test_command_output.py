@@ -163,12 +163,13 @@ def test_aligned_columns_may_have_text_among_them(read, text):
     "text",
     [
         "\x1b[1;32mtime\x1b[0m  \x1b[1mflow\x1b(B\x1b[m\n0 \x1b[31m1.5\x1b[0m\n1 2\n",
+        "time,flow\n# Diagonal of the mass matrix:\n# 0.5, 0.6\n0,1.5\n1,2\n",
         "time,flow\ns,m3/s\n0,1.5\n1,2\n",
         "time   flow\nhours  cfs\n0 1.5\n1 2\n",
         "Расчёт\ntime flow\n0 1.5\n1 2\n".encode("cp1251"),
     ],
 )
-def test_colours_units_and_titles_leave_the_names_alone(read, text):
+def test_colours_units_comments_and_titles_leave_the_names_alone(read, text):
     assert plain(read(text)) == ({"flow": [1.5, 2]}, {"time": [0, 1]})
 
 

@@ -235,3 +235,12 @@ def test_a_study_file_gives_correlations(key, tmp_path):
     assert done.exit_code == 0, done.output
     runs = pd.read_csv(tmp_path / "r.csv")
     assert (len(runs), runs.a.corr(runs.b)) == (256, pytest.approx(0.9, abs=0.02))
+
+
+def test_a_study_file_names_a_posterior_in_netcdf(tmp_path):
+    draws = xr.Dataset({"mu": (("chain", "draw"), [[1.5, 2.5], [3.5, 4.5]])})
+    xr.DataTree.from_dict({"posterior": draws}).to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
+    text = 'n = 4\ninputs.fit = { distribution = "joint", source = "fit.nc" }\n'
+    (tmp_path / "study.toml").write_text(text)
+    samples = StudyFile.read(tmp_path / "study.toml").create_study().samples
+    assert sorted(samples.mu.values[0]) == [1.5, 2.5, 3.5, 4.5]

@@ -104,7 +104,8 @@ def _build_joint(family: str, given: dict[str, Any], folder: Path) -> Joint:
     if family == "multivariate_normal":
         return Joint(_normal(given["mean"], given["covariance"], folder), **options)
     if isinstance(source := given["source"], str):
-        return Joint(path_beside(folder, source, "source"), **options)
+        path = path_beside(folder, source, "source")
+        return Joint(_posterior(path) if path.suffix.lower() == ".nc" else path, **options)
     if isinstance(source, dict) and any(isinstance(entry, dict) for entry in source.values()):
         parts = {}
         for name, entry in source.items():
@@ -112,6 +113,16 @@ def _build_joint(family: str, given: dict[str, Any], folder: Path) -> Joint:
                 parts[name] = build_input(entry, folder)
         source = parts
     return Joint(source, **options)
+
+
+def _posterior(path: Path) -> object:
+    import xarray as xr
+
+    try:
+        with xr.open_datatree(path) as tree:
+            return tree.get("posterior", tree).to_dataset().load()  # type: ignore[union-attr]
+    except (OSError, ValueError) as error:
+        raise Mistake(f"cannot be read as NetCDF: {error}", "source") from None
 
 
 def _normal(mean: object, covariance: Any, folder: Path) -> object:

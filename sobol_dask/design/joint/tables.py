@@ -19,6 +19,8 @@ def columns_of(table: Any, name: str, names: Sequence[str] | None) -> Arrays:
     """Give each column with the rows on its first axis. With no names, all are one array."""
     if isinstance(table, str | os.PathLike):
         table = read_columns(table)
+    if hasattr(table, "groups") and hasattr(table, "posterior"):  # All that ArviZ knows of a fit.
+        table = table.posterior
     if isinstance(table, list | tuple) and table and all(isinstance(r, Mapping) for r in table):
         if any(row.keys() != table[0].keys() for row in table):
             raise ValueError("every row must have the same keys")
