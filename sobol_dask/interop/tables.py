@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from sobol_dask.design import parse_run_id
 from sobol_dask.errors import FileFormatError
@@ -240,8 +241,17 @@ def _frame_values(source: str, heading: str, column: pd.Series, outputs: Sequenc
 def _without_status(
     source: str, runs: list[str], inputs: dict[str, list[Any]], values: dict[str, Any]
 ) -> Results:
-    """Honour a column that says which runs failed, whatever numbers stand beside it."""
-    failed = np.zeros(len(runs), dtype=bool)
+    failed = failed_by_status(source, values, len(runs))
+    if not failed.any() and not any(column.dtype != object for column in values.values()):
+        raise FileFormatError(
+            f"{source} has no results. Add a column of numbers for each output beside the run ids."
+        )
+    return Results(source, runs, inputs, values, failed)
+
+
+def failed_by_status(source: str, values: dict[str, Any], rows: int) -> NDArray[np.bool_]:
+    """Take out a column that says which runs failed, whatever numbers stand beside it."""
+    failed = np.zeros(rows, dtype=bool)
     for heading in [h for h in values if fold(h) == "status"]:
         words = [fold(str(cell)) for cell in values.pop(heading)]
         if unknown := set(words) - {*_SUCCEEDED, *_FAILED}:
@@ -250,8 +260,4 @@ def _without_status(
                 "Write 'done' or 'failed', or remove the column."
             )
         failed |= np.isin(words, _FAILED)
-    if not failed.any() and not any(column.dtype != object for column in values.values()):
-        raise FileFormatError(
-            f"{source} has no results. Add a column of numbers for each output beside the run ids."
-        )
-    return Results(source, runs, inputs, values, failed)
+    return failed

@@ -23,7 +23,7 @@ from sobol_dask.text.workbooks import in_workbook
 
 ColumnKey = str | int
 
-_NETCDF_ENGINES = {
+NETCDF_ENGINES = {
     # The C library reads a truncated classic file as zeros; SciPy's reader refuses it.
     b"CDF\x01": "scipy",
     b"CDF\x02": "scipy",
@@ -61,8 +61,8 @@ class Reader:
             return self._from_array(_load_numpy(path, source), source)
         if path.suffix == ".npz":
             return self._chosen(as_fields(_load_numpy(path, source)), source)
-        if start in _NETCDF_ENGINES:
-            return self._chosen(_load_netcdf(path, source, _NETCDF_ENGINES[start]), source)
+        if start in NETCDF_ENGINES:
+            return self._chosen(_load_netcdf(path, source, NETCDF_ENGINES[start]), source)
         if start in WORKBOOKS:
             if (sheet := in_workbook(path.read_bytes(), source, sheet_table)) is None:
                 raise FileFormatError(f"{source} has no sheet with a row of numbers.")
@@ -283,12 +283,15 @@ def _load_netcdf(path: Path, source: str, engine: str) -> dict[str, Field]:
         )
     except (ValueError, OSError, IndexError, TypeError) as error:
         raise FileFormatError(f"{source} is cut short, or is not NetCDF: {error}") from None
+    return as_fields(without_unwritten(dataset))
+
+
+def without_unwritten(dataset: Any) -> dict[str, Any]:
+    """Give a NetCDF file's variables of numbers, with NaN where nothing was written."""
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-    return as_fields(
-        {
-            # What a program defines and never writes holds this value, with no attribute to say so.
-            name: array.where(array != _NETCDF_UNWRITTEN) if array.dtype.kind == "f" else array
-            for name, array in dataset.data_vars.items()
-            if array.dtype.kind in "biuf" and name not in bounds
-        }
-    )
+    return {
+        # What a program defines and never writes holds this value, with no attribute to say so.
+        str(name): array.where(array != _NETCDF_UNWRITTEN) if array.dtype.kind == "f" else array
+        for name, array in dataset.data_vars.items()
+        if array.dtype.kind in "biuf" and name not in bounds
+    }
