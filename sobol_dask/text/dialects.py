@@ -61,7 +61,9 @@ def sheet_table(text: str, source: str) -> Table | None:
     lines = [line for line in content_lines(text) if not line.commented]
     full = [x for x in lines if len(split(x.text, table.delimiter)) >= len(table.columns)]
     header, known = list(table.header), set(table.lines)
-    rows = [line for line in full if line.number in known or line.number > table.lines[-1]]
+    later = [line for line in full if line.number > table.lines[-1]]
+    rows = [line for line in full if line.number in known]
+    rows += [line for line in later if any(map(is_number, split(line.text, table.delimiter)))]
     above = [line for line in full if line.number < table.lines[0]]
     for top in reversed(range(len(above))):
         if not any(map(is_number, names := split(above[top].text, table.delimiter))):

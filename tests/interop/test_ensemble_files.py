@@ -41,7 +41,7 @@ def test_a_table_is_wide_or_long(table, tmp_path):
 
 
 def test_a_workbook(tmp_path):
-    rows = [list(WIDE), *WIDE.replace(np.nan, None).to_numpy().tolist()]
+    rows = [list(WIDE), *WIDE.replace(np.nan, None).to_numpy().tolist(), ["Made by", "solver"]]
     check(read_ensemble(workbook(tmp_path / "runs.xlsx", runs=rows), list(X)))
 
 
