@@ -49,7 +49,7 @@ class RepeatTask:
             return None
         if outcomes.failures:  # A licence or a time limit may do that; it says nothing of values.
             return Repeat(run, None)
-        again = {name: values[0] for name, values in outcomes.values.items()}
+        again = {name: outcomes.values[name][0] for name in snapshot.schema.returned}
         return Repeat(run, _finding(snapshot, run, again, self.candidates))
 
 
