@@ -29,6 +29,7 @@ METHODS = {
     "saltelli": _PICK_FREEZE,
     "surrogate": Method("sobol_dask.methods.surrogate.driver:analyze", True, needs_inputs=True),
 }
+ALIGNMENTS = ("hold", "fill", "rescale", "common")
 INTERVALS = ("asymptotic", "bootstrap")
 ON_FAILED = ("raise", "drop")
 WEIGHTS = ("uniform", "trapezoid", "unit_variance")

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sobol_dask.arrays import Floats
+from sobol_dask.arrays import Flags, Floats
 from sobol_dask.bases import orthonormal, pca, truncation
 from sobol_dask.bases.curves import Curves
 from sobol_dask.bases.projected import BASIS_DIM
 from sobol_dask.bases.share import caution
+from sobol_dask.engine.alignment import require_aligned
+from sobol_dask.engine.gaps import constant_at
 from sobol_dask.engine.options import Options
 from sobol_dask.engine.outputs import RUN_DIMS, arrays_of, as_dataset, grid_of
 from sobol_dask.engine.preparation import Prepared, on_usable_samples
@@ -85,6 +87,8 @@ def project(
            [0., 1.]])
     """
     dataset = as_dataset(outputs)
+    for key, array in dataset.items():
+        require_aligned(str(key), array)
     dims = _dims(dataset, dim)
     arrays = _to_project(dataset, dims)
     grid = _grid(next(iter(arrays.values())), dims)
@@ -95,10 +99,12 @@ def project(
     # Runs that are unusable are left out of the fit. Their status stays, for the analysis to judge.
     options = Options(on_failed="drop", partial=True, per_coordinate=False, client=client)
     options = replace(options, weights=grid.copy(data=request.weights))
-    choice = on_usable_samples(
+    choice, masks = on_usable_samples(
         partial(_measure, request, m), complete_arms(dataset.assign(arrays)[[*arrays]]), options
     )
-    coefficients = {name: _coefficients(request, choice, name, y) for name, y in arrays.items()}
+    coefficients = {
+        name: _coefficients(request, choice, name, y, masks[name]) for name, y in arrays.items()
+    }
     for name, y in coefficients.items():
         if note := caution(name, y.attrs["variance_kept"], choice.m):
             warnings.warn(note, SobolDaskWarning, stacklevel=2)
@@ -123,7 +129,10 @@ class _Request:
     labels: Any
 
 
-def _measure(request: _Request, rule: float | str, prepared: Prepared) -> truncation.Truncation:
+def _measure(
+    request: _Request, rule: float | str, prepared: Prepared
+) -> tuple[truncation.Truncation, dict[str, Flags | None]]:
+    """Choose the terms, and give each output's mask."""
     flat = request.weights.ravel()
     points = orthonormal.as_points(request.grid[request.grid.dims[0]].values)
     size = orthonormal.most_terms(flat)
@@ -137,17 +146,22 @@ def _measure(request: _Request, rule: float | str, prepared: Prepared) -> trunca
         else:
             first = partial(orthonormal.build, request.basis, points, flat)
         families[output.name] = truncation.Candidates(curves, first, size)
-    return truncation.choose(families, rule)
+    return truncation.choose(families, rule), {x.name: x.left_out for x in prepared.outputs}
 
 
 def _coefficients(
-    request: _Request, choice: truncation.Truncation, name: str, y: xr.DataArray
+    request: _Request, choice: truncation.Truncation, name: str, y: xr.DataArray, mask: Flags | None
 ) -> xr.Variable:
     spectrum, m = choice.spectra[name], choice.m
+    if mask is not None:
+        y = y.copy(data=constant_at(y.data, mask))
     values = Curves(y, request.weights, Scheduler()).coefficients(spectrum.functions[:m])
     if (constant := spectrum.constant[..., :m]).any():
         # Left as they are, these would get indices made from rounding noise.
         values = np.where(constant & np.isfinite(values), spectrum.mean[..., :m], values)
+    if mask is not None:
+        unseen = (mask | (request.weights == 0)).all(axis=tuple(range(-request.grid.ndim, 0)))
+        values = np.where(np.asarray(unseen)[..., None], np.nan, values)
     labels = range(m) if request.labels is None else request.labels[:m]
     attrs = {key: value for key, value in y.attrs.items() if key != "units"} | {
         "projection": request.basis if isinstance(request.basis, str) else "own",

@@ -115,16 +115,18 @@ class Projected(Wrapper):
         return orthonormal.build(self._basis, points, self._weights, self._m)
 
     def _one_run(self, fields: Mapping[str, Field]) -> dict[str, Field]:
-        # A run that is not finite passes through as NaN, so that it fails without its batch.
-        finite = {name: np.isfinite(item.values).all() for name, item in fields.items()}
+        # A run that blew up passes through as NaN, so that it fails without its batch.
+        sound = {name: _is_sound(item.values) for name, item in fields.items()}
         fields = {
-            name: item if finite[name] else replace(item, values=np.zeros_like(item.values))
+            name: item if sound[name] else replace(item, values=np.zeros_like(item.values))
             for name, item in fields.items()
         }
-        schema = Schema.agreed([fields], self._coords, self._interpolate)
+        schema = Schema.agreed([fields], self._coords, self._interpolate, keep_missing=True)
         stored: dict[str, Field] = {}
         for name, values in schema.conform(fields, self._interpolate).items():
-            item = _labelled(schema, name, values if finite[name] else values * np.nan)
+            item = _labelled(
+                schema, name, values if sound.get(name, all(sound.values())) else values * np.nan
+            )
             parts = self._split(name, item) if self._dim in schema.outputs[name].dims else {}
             if taken := (parts.keys() - {name}) & fields.keys():
                 raise RunFailure(f"the name {taken.pop()!r} is reserved", "Rename that output.")
@@ -136,6 +138,10 @@ class Projected(Wrapper):
         axis = dims.index(self._dim)
         dims[axis] = BASIS_DIM
         y, root = np.moveaxis(item.values, axis, -1), np.sqrt(self._weights)
+        # A curve with a gap where it has weight has no coefficients, and is no part of the sketch.
+        y = np.where(self._weights > 0, y, y.dtype.type(0))
+        gaps = np.isnan(y).any(axis=-1, keepdims=True)
+        y = np.where(gaps, y.dtype.type(0), y)
         coefficients = (y * self._weights) @ self._functions.T
         residual = (y - coefficients @ self._functions) * root
         # Left as they are, coefficients that vanish would get indices made from rounding noise.
@@ -145,12 +151,16 @@ class Projected(Wrapper):
         attrs = {key: value for key, value in item.attrs.items() if key != "units"}
         projected = replace(
             item,
-            values=np.moveaxis(coefficients, -1, axis),
+            values=np.moveaxis(np.where(gaps, np.nan, coefficients), -1, axis),
             dims=tuple(dims),
             coords={**coords, BASIS_DIM: np.arange(self._m)},
             attrs={**attrs, "projection": kind, "terms": self._m},
         )
         return {name: projected, name + SKETCH_SUFFIX: Field(_sketch(residual), (SKETCH_DIM,))}
+
+
+def _is_sound(values: NDArray[Any]) -> bool:
+    return bool(np.isfinite(values).any() and not np.isinf(values).any())
 
 
 def _sketch(residual: Floats) -> Floats:

@@ -64,6 +64,6 @@ def _from_sketch(y: xr.DataArray, sketch: xr.DataArray, runs: Runs, client: Any)
     if len(finished) < FEWEST_SAMPLES:
         return math.nan  # The analysis refuses these, and says why.
     parts = [part.isel(sample=finished) if len(finished) < runs.n else part for part in (y, sketch)]
-    variances = [part.var(RUN_DIMS).sum().data for part in parts]
+    variances = [part.fillna(0).var(RUN_DIMS).sum().data for part in parts]
     kept, lost = map(float, Scheduler.for_arrays(variances, client).compute(variances))
     return kept / (kept + lost) if lost else 1.0

@@ -24,6 +24,8 @@ class Options:
     interval: str = "asymptotic"
     per_coordinate: bool | str | os.PathLike[str] = True
     client: Any = None
+    align: str | Mapping[str, Any] | None = None
+    missing: str | float | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
@@ -51,6 +53,12 @@ class Options:
                 f"client={self.client!r} is not a distributed.Client. Pass Client(address)."
             )
         _check_joint(self.joint)
+        fills = isinstance(self.missing, Real) and math.isfinite(self.missing)
+        if not (self.missing is None or fills or str(self.missing) == "drop"):
+            raise DefinitionError(
+                f"missing={self.missing!r} is not 'drop', which leaves out the cells that some "
+                "runs lack, nor a number to fill them with."
+            )
 
     @property
     def target(self) -> str | None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from sobol_dask.arrays import Flags
+from sobol_dask.engine.alignment import require_aligned
 from sobol_dask.engine.weights import Weights
 from sobol_dask.errors import AnalysisError
 from sobol_dask.result.lookup import TITLES, with_interval
@@ -24,6 +26,8 @@ class WeightedOutput:
     array: xr.DataArray
     weights: Weights
     unit: float = 1.0  # What `array` was divided by, to bring its squares within range.
+    left_out: Flags | None = None  # Cells that are masked or missing, where `array` holds 0.
+    share_left_out: float = 0.0  # Of the cells that are not masked.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,6 +101,7 @@ def _checked(name: str, array: xr.DataArray) -> xr.DataArray:
             f"The output {name!r} has dimensions {array.dims}, not both 'arm' and 'sample'. "
             "Leave it out with drop_vars."
         )
+    require_aligned(name, array)
     if array.dtype.kind not in "biuf":
         raise AnalysisError(
             f"The output {name!r} holds {array.dtype}, not real numbers. Convert it, or take its "

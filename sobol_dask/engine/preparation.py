@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,15 +12,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sobol_dask.arrays import Flags, Floats
-from sobol_dask.design.arms import FINDINGS
-from sobol_dask.engine import tiles, weights
+from sobol_dask.design.arms import DONE, FINDINGS
+from sobol_dask.engine import gaps, tiles, weights
 from sobol_dask.engine.metric import Metric
 from sobol_dask.engine.options import Options
 from sobol_dask.engine.outputs import WeightedOutput, arrays_of, grid_of
 from sobol_dask.engine.rounding import VARIANCE_RANGE
 from sobol_dask.engine.runs import Runs, Selection, select
-from sobol_dask.engine.scheduling import Scheduler, task, tree
+from sobol_dask.engine.scheduling import Scheduler, task
 from sobol_dask.errors import AnalysisError
+from sobol_dask.models.forms import GAPS
 
 T = TypeVar("T")
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -65,22 +67,21 @@ def on_usable_samples(
 ) -> T:
     """Do `work` on the samples whose runs are all done and finite.
 
-    Values are not checked beforehand, since that would take a read of its own. If `work` raises
-    `NotFinite`, the runs at fault are found and count as failed. If its squares are out of
-    range, each output is divided by its own spread.
+    Values are not checked beforehand, since that would take a read of its own, unless the study
+    says that it has gaps. If `work` raises `NotFinite`, masks are found, and the runs at fault
+    count as failed. If its squares are out of range, each output is divided by its own spread.
     """
     prepared = prepare(outputs, options, notes)
-    try:
-        return work(prepared)
-    except OutOfRange:
-        pass
-    except NotFinite:
-        not_finite = np.zeros((len(prepared.runs.arms), outputs.sizes["sample"]), dtype=bool)
-        not_finite[:, prepared.selection.kept] = _not_finite_runs(prepared)
-        if not_finite.any():
-            prepared = prepare(outputs, options, notes, not_finite)
-            with suppress(NotFinite, OutOfRange):
-                return work(prepared)
+    search = bool(outputs["sample"].attrs.get(GAPS))
+    if not search:
+        try:
+            return work(prepared)
+        except (NotFinite, OutOfRange) as trouble:
+            search = isinstance(trouble, NotFinite)
+    if search:
+        prepared = _without_gaps(prepared, outputs, notes)
+        with suppress(NotFinite, OutOfRange):
+            return work(prepared)
     with suppress(NotFinite):
         return work(_rescaled(prepared))
     raise AnalysisError("The outputs are too large to be squared. Divide them by a constant.")
@@ -161,28 +162,19 @@ def _widest(metric: Metric, *extremes: Floats) -> float:
     return float(np.max(np.fmax.reduce(ends) - np.fmin.reduce(ends), initial=0.0))
 
 
-def _not_finite_runs(prepared: Prepared) -> Flags:
-    def search(strip: tiles.Strip) -> Any:
-        found = strip.map("find-not-finite", _not_finite, strip.metric)
-        return task("join-not-finite", np.hstack, found)
-
-    searches = [
-        tree("any-not-finite", _either, [search(strip) for strip in tiles.strips(output)])
-        for output in prepared.outputs
-    ]
-    found = prepared.scheduler.compute(searches)
-    for output, flags in zip(prepared.outputs, found, strict=True):
-        if flags.all():
-            raise AnalysisError(
-                f"Every run of the output {output.name!r} has NaN or infinity. If that is at the "
-                "same coordinates in each, select the others, or give them a weight of 0."
-            )
-    return _either(*found)
-
-
-def _not_finite(tile: NDArray[Any], metric: Metric) -> Flags:
-    return (~np.isfinite(tile) & metric.counted).any(axis=2)
-
-
-def _either(*flags: Flags) -> Flags:
-    return np.logical_or.reduce(flags)
+def _without_gaps(prepared: Prepared, outputs: xr.Dataset, notes: tuple[str, ...]) -> Prepared:
+    """Fail the runs that blew up, and then close the gaps that are left."""
+    options = prepared.options
+    failed = np.zeros((len(prepared.runs.arms), outputs.sizes["sample"]), dtype=bool)
+    while True:  # Without some runs, more cells may be NaN in all the rest.
+        found = gaps.find(prepared.outputs, prepared.runs.status == DONE, prepared.scheduler)
+        at_fault = np.logical_or.reduce([one.blown_up for one in found])
+        if options.missing is None and not (at_fault.any() and options.on_failed == "drop"):
+            at_fault |= np.logical_or.reduce([one.incomplete for one in found])
+        if not at_fault.any():
+            break
+        failed[:, prepared.selection.kept] |= at_fault
+        prepared = prepare(outputs, options, notes, failed)
+    pairs = zip(prepared.outputs, found, strict=True)
+    closed, said = zip(*(gaps.closed(*pair, options.missing) for pair in pairs), strict=True)
+    return replace(prepared, outputs=closed, notes=(*prepared.notes, *chain(*said)))

@@ -162,7 +162,11 @@ def _refusal(runs: Runs, failed: Flags, not_finite: bool) -> str:
         "See why with `sobol-dask status`, and run again with --retry-failed",
     )
     if not_finite:
-        what, mend = "gave NaN or infinity", "Mend the expression or the data"
+        what = "gave NaN or infinity"
+        mend = (
+            'If cells may be missing in some runs, leave those cells out with missing="drop", or '
+            "fill them with a number, as in missing=0. Else mend the expression or the data"
+        )
     return (
         f"{failed.sum()} of {runs.count} runs {what}: {runs.named(failed)}. {mend}, or pass "
         f"{drop} to leave out those samples in every arm."

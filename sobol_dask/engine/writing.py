@@ -1,6 +1,7 @@
 """Collect what a method finds at each coordinate, strip by strip, in memory or in zarr."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -9,7 +10,7 @@ import xarray as xr
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from sobol_dask.arrays import Arrays
+from sobol_dask.arrays import Arrays, Flags
 from sobol_dask.engine.outputs import WeightedOutput, grid_of
 from sobol_dask.engine.preparation import Prepared
 from sobol_dask.engine.scheduling import task
@@ -37,7 +38,7 @@ class Writer:
         """
         self._regions[output.name] = [strip.region for strip in strips]
         if self.target is None or output.size == 1:
-            return lambda strip, arrays: arrays
+            return partial(_with_gaps, output)
         laid_out = {
             name: da.empty(
                 one.shape + output.shape, dtype=one.dtype, chunks=one.shape + strips[0].shape
@@ -48,7 +49,7 @@ class Writer:
         self.target.write(output.name, dataset.assign_coords(dataset.coords.to_dataset().compute()))
         where = {"target": self.target, "output": output.name, "unit": output.unit}
         return lambda strip, arrays: task(
-            "write-indices", _write, arrays, region=strip.region, **where
+            "write-indices", _write, _with_gaps(output, strip, arrays), region=strip.region, **where
         )
 
     def gather(self, output: WeightedOutput, parts: Sequence[Arrays]) -> xr.Dataset | None:
@@ -70,6 +71,20 @@ class Writer:
         dataset = xr.Dataset(variables, grid.coords, template.attrs | about)
         dataset["mean"].attrs.update(about)
         return dataset.assign_coords(template.coords)
+
+
+def _with_gaps(output: WeightedOutput, strip: Strip, arrays: Delayed) -> Delayed:
+    if output.left_out is None:
+        return arrays
+    return task("blank-gaps", _blanked, arrays, cells=output.left_out[strip.region].ravel())
+
+
+def _blanked(arrays: Arrays, cells: Flags) -> Arrays:
+    """A cell that was left out is not constant: it has no value at all."""
+    return {
+        name: array & ~cells if array.dtype == bool else np.where(cells, np.nan, array)
+        for name, array in arrays.items()
+    }
 
 
 def _write(

@@ -10,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 from sobol_dask.bases.share import separate_residuals
+from sobol_dask.engine.alignment import aligned_as
 from sobol_dask.engine.options import Options
 from sobol_dask.engine.outputs import as_dataset
 from sobol_dask.engine.preparation import on_usable_samples
@@ -33,6 +34,8 @@ def analyze(
     interval: str = "asymptotic",
     per_coordinate: bool | str | os.PathLike[str] = True,
     client: Any = None,
+    align: str | Mapping[str, Any] | None = None,
+    missing: str | float | None = None,
 ) -> Result:
     """Estimate Sobol indices, with intervals, from a study's outputs. No runs are made.
 
@@ -66,6 +69,12 @@ def analyze(
     client : distributed.Client, optional
         By default the active client, or else dask's threads. Outputs that are already in memory
         are analysed in this process.
+    align : {"hold", "rescale", "common"} or mapping, optional
+        How to put ragged curves on one grid, or the keywords of `align`, such as
+        ``{"how": "fill", "value": 0}``.
+    missing : "drop" or float, optional
+        Leave out the cells that are NaN in some runs, or fill them with this number. Cells that
+        are NaN in every run are a mask, and are always left out.
 
     Returns
     -------
@@ -98,7 +107,7 @@ def analyze(
 
 def analyze_with(outputs: xr.Dataset | xr.DataArray, inputs: Any, options: Options) -> Result:
     """Like `analyze`, given what is known of the inputs."""
-    dataset, notes = separate_residuals(as_dataset(outputs), options.client)
+    dataset, notes = _checked(outputs, options)
     result = _apply(dataset, inputs, options, notes)
     _warn(result.attrs["notes"])
     return result
@@ -113,7 +122,7 @@ def convergence(
     they read the outputs about twice.
     """
     checked = replace(Options.of(options), per_coordinate=False)
-    dataset, notes = separate_residuals(as_dataset(outputs), checked.client)
+    dataset, notes = _checked(outputs, checked)
     whole = _apply(dataset, inputs, checked, notes)
     n = dataset.sizes["sample"] - whole.attrs["n_unfinished"]
     rows = {}
@@ -131,6 +140,10 @@ def convergence(
     table.attrs = dict(whole.generalized.attrs)
     _warn(whole.attrs["notes"])
     return table.assign_coords(n=list(rows))
+
+
+def _checked(outputs: object, options: Options) -> tuple[xr.Dataset, tuple[str, ...]]:
+    return separate_residuals(aligned_as(as_dataset(outputs), options.align), options.client)
 
 
 def _apply(

@@ -98,6 +98,9 @@ def _generalized(
     kept = {name: output.array.attrs.get("variance_kept") for name, output in outputs.items()}
     if any(share is not None for share in kept.values()):
         variables["variance_kept"] = ("output", np.array([kept.get(n) for n in named], dtype=float))
+    if any(output.share_left_out for output in outputs.values()):
+        shares = [outputs[name].share_left_out if name in outputs else np.nan for name in named]
+        variables["share_left_out"] = ("output", shares)
     labels = {"output": _labels(list(named)), "input": _labels(measures.inputs)}
     names, sizes = _labels(measures.names), (len(measures.names), len(measures.inputs))
     covariance = xr.DataArray(

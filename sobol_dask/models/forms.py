@@ -17,6 +17,7 @@ from sobol_dask.models.fields import is_a, plain_attrs
 # Labels of a study's outputs, then labels that a result puts beside an output's own.
 STUDY_NAMES = {"arm", "sample", "status", "subset"}
 RESULT_NAMES = {"input", "other", "mean", "variance", "constant", "first_order", "total_order"}
+GAPS = "gaps"  # An attribute of `sample`, which says that runs that are done may hold NaN.
 
 
 class Role(StrEnum):
@@ -29,7 +30,7 @@ class Role(StrEnum):
     CUT = "cut"  # How much of a run lay beyond the study's grid, and which share that was.
 
     def name_for(self, dim: str) -> str:
-        return {Role.END: f"{dim}_end", Role.POINTS: dim}.get(self, f"{dim} ({self})")
+        return f"{dim}_end" if self == Role.END else f"{dim} ({self})"
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,15 @@ class Output:
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+    @property
+    def ragged_axis(self) -> int:
+        return self.dims.index(self.ragged)
+
+    def shape_with(self, points: int) -> tuple[int, ...]:
+        """The shape of a run that has so many points along the ragged dimension, if any."""
+        sizes = zip(self.dims, self.shape, strict=True)
+        return tuple(points if dim == self.ragged else size for dim, size in sizes)
 
     def blank(self, rows: int) -> NDArray[Any]:
         """Make room for some runs. Those of a ragged output are each an array of their own."""

@@ -10,6 +10,7 @@ from sobol_dask.models.fields import Field
 
 # Grids agree within this share of their smallest step, which allows for printing and float32.
 _TOLERANCE = 1e-3
+RAGGED_HINT = "To keep each run whole, to its own end, run with ragged=True in a new store."
 
 
 def same_grid(own: NDArray[Any], grid: NDArray[Any]) -> bool:
@@ -26,7 +27,7 @@ def same_grid(own: NDArray[Any], grid: NDArray[Any]) -> bool:
         return alike and bool(np.array_equal(own, grid))
     if np.array_equal(own, grid):
         return True
-    return bool(np.allclose(own, grid, rtol=0, atol=_slack(grid), equal_nan=True))
+    return bool(np.allclose(own, grid, rtol=0, atol=slack(grid), equal_nan=True))
 
 
 def lies_on_a_line(grid: NDArray[Any]) -> bool:
@@ -90,7 +91,7 @@ def overhang(own: NDArray[Any], grid: NDArray[Any]) -> tuple[float, float]:
     """Measure how much of a run lies beyond the grid, and which share of the run that is."""
     source, target = as_numbers(own, grid), as_numbers(grid, grid)
     beyond = float(np.ptp(source) - np.ptp(target))
-    return (beyond, beyond / float(np.ptp(source))) if beyond > 2 * _slack(target) else (0.0, 0.0)
+    return (beyond, beyond / float(np.ptp(source))) if beyond > 2 * slack(target) else (0.0, 0.0)
 
 
 def interpolate(
@@ -108,23 +109,30 @@ def interpolate(
             f"{dim!r} cannot be interpolated, as it is not two or more points in order",
             f"The run has {describe(own)}.",
         )
-    slack = _slack(target)
-    if target.min() < source[0] - slack or target.max() > source[-1] + slack:
+    if target.min() < source[0] - slack(target) or target.max() > source[-1] + slack(target):
         raise RunFailure(
             f"the run does not cover the study's {dim!r}",
-            f"The run has {describe(own)}, and the study {describe(grid)}.",
+            f"The run has {describe(own)}, and the study {describe(grid)}. {RAGGED_HINT}",
         )
-    right = np.clip(np.searchsorted(source, target, side="right"), 1, len(source) - 1)
-    step = source[right] - source[right - 1]
+    return np.moveaxis(resampled(np.moveaxis(values, axis, 0), source, target), 0, axis)
+
+
+def resampled(
+    values: NDArray[Any], source: NDArray[np.float64], target: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Interpolate linearly along the first axis. Beyond the ends, their values hold."""
     # A repeated point marks a jump; the later value holds from there on.
-    share = np.divide(target - source[right - 1], step, out=np.ones_like(step), where=step > 0)
-    share = np.clip(share, 0, 1)
-    values = np.moveaxis(values, axis, -1).astype(float)
-    before, after = values[..., right - 1], values[..., right]
-    return np.moveaxis(before + share * (after - before), -1, axis)
+    left = np.clip(np.searchsorted(source, target, side="right") - 1, 0, len(source) - 1)
+    # On a point itself its neighbour has no say, which matters where that is NaN.
+    right = np.where((target > source[left]) & (left + 1 < len(source)), left + 1, left)
+    step = source[right] - source[left]
+    share = np.divide(target - source[left], step, out=np.zeros_like(step), where=step > 0)
+    before, after = values[left].astype(float), values[right].astype(float)
+    return before + share.reshape(-1, *[1] * (values.ndim - 1)) * (after - before)
 
 
-def _slack(grid: NDArray[Any]) -> float:
+def slack(grid: NDArray[Any]) -> float:
+    """How far a point may be from one of the grid, and count as that point."""
     points = np.unique(grid[np.isfinite(grid)]).astype(float)
     if len(points) < 2:
         return float(1e-6 * np.abs(points).sum())

@@ -44,10 +44,12 @@ def fitted(fields: Fields, outputs: Mapping[str, Output]) -> Fields:
             fields = _pooled(fields)
         if list(fields) == [DEFAULT_NAME] and list(outputs) == [OTHER_NAME]:
             fields = {OTHER_NAME: fields[DEFAULT_NAME]}
-        fields = _promoted(fields, [dim for output in outputs.values() for dim in output.dims])
-    if fields.keys() != outputs.keys():
+    dims = {dim for output in outputs.values() for dim in output.dims}
+    points = {dim: fields[dim] for dim in dims & fields.keys() if fields[dim].values.ndim == 1}
+    if fields.keys() - points.keys() != outputs.keys():
         raise RunFailure(f"the run has outputs {list(fields)}, but the study has {list(outputs)}")
-    return {name: _in_order(name, fields[name], output) for name, output in outputs.items()}
+    ordered = {name: _in_order(name, fields[name], output) for name, output in outputs.items()}
+    return {name: _on_points(name, item, points) for name, item in ordered.items()}
 
 
 def name_axes(
@@ -126,12 +128,25 @@ def _renamed(item: Field, given: Collection[str], other_sizes: Collection[int]) 
     return any(dim and dim not in given and size in other_sizes for dim, size in lengths)
 
 
+def _on_points(name: str, item: Field, points: Fields) -> Field:
+    for axis, dim in enumerate(item.axes):
+        if dim in points and dim not in item.coords:
+            if item.values.shape[axis] != points[dim].values.size:
+                raise RunFailure(f"output {name!r} is not as long as its {dim!r}")
+            item = item.along(dim, axis, points[dim])
+    return item
+
+
 def _in_order(name: str, item: Field, output: Output) -> Field:
     """Give a field the output's dimensions, in the output's order."""
     if _is_stack(item) and not set(item.axes) <= {UNNAMED, *output.dims}:
         item = item.bare()
-    if item.dims == output.dims or (item.dims is None and item.values.ndim != len(output.dims)):
+    if item.dims == output.dims:
         return item
+    if item.dims is None and item.values.ndim != len(output.dims):
+        raise RunFailure(
+            f"output {name!r} has shape {item.values.shape}, but the study has {output.shape}"
+        )
     unused = (dim for dim in output.dims if dim not in item.axes)
     dims = [dim or next(unused, UNNAMED) for dim in item.axes]
     if sorted(dims) != sorted(output.dims):

@@ -46,21 +46,30 @@ def reading_as(*, released: bool) -> Iterator[None]:
     yield
 
 
+class NotFiniteFailure(RunFailure):
+    """The run was made and can be read, but it blew up or has gaps."""
+
+
 def check_first_run(fields: Mapping[str, Field]) -> None:
     """Check a run that is made before the study knows which of its cells are masked."""
     for name, item in fields.items():
-        check_finite(name, item.values)
+        check_finite(name, item.values, gaps=True)
 
 
-def check_finite(name: str, values: NDArray[Any], gaps: Any = False) -> None:
-    """Fail a run that is infinite, or NaN outside the `gaps`, or NaN throughout."""
+def check_finite(name: str, values: NDArray[Any], gaps: Any = False) -> bool:
+    """Fail a run that is infinite, or NaN outside the `gaps` or throughout. Tell if it has none."""
     finite = np.isfinite(values)
     if finite.all():
-        return
+        return True
     wrong = ~finite & ~(np.isnan(values) & gaps) if finite.any() else ~finite
     if wrong.any():
         first = tuple(np.argwhere(np.atleast_1d(wrong))[0].tolist())
-        raise RunFailure(
-            f"output {name!r} has NaN or infinite values",
-            f"{wrong.sum()} of {wrong.size} values, first at position {first}.",
-        )
+        detail = f"{wrong.sum()} of {wrong.size} values, first at position {first}."
+        if finite.any() and not np.isinf(values).any():
+            detail += (
+                " Only cells that are NaN in each of the first runs are a mask. If cells may come "
+                "and go, run with keep_missing=True and retry_failed=True; if this is where the "
+                "run ended, add ragged=True, in a new store."
+            )
+        raise NotFiniteFailure(f"output {name!r} has NaN or infinite values", detail)
+    return False

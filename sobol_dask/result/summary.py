@@ -187,12 +187,16 @@ def _output_remarks(result: Parts, output: str) -> list[str]:
     indices = lookup.generalized_of(result, output)
     remarks = []
     if output in result.per_coordinate:
-        constant = result.per_coordinate[output]["constant"]
-        # A table must print even when the cluster that made the result has gone.
-        if count := int(constant.sum().compute(scheduler="synchronous")):
-            remarks.append(
-                f"Constant, so without indices: {count:,} of {constant.size:,} coordinates."
-            )
+        field = result.per_coordinate[output]
+        gone = "Masked or missing" if indices.get("share_left_out", 0) > 0 else "Masked"
+        flags = {
+            f"{gone}, so left out": field["mean"].isnull(),
+            "Constant, so without indices": field["constant"],
+        }
+        for words, flagged in flags.items():
+            # A table must print even when the cluster that made the result has gone.
+            if count := int(flagged.sum().compute(scheduler="synchronous")):
+                remarks.append(f"{words}: {count:,} of {flagged.size:,} coordinates.")
     shares = {
         "variance_kept": "The projection keeps {:.1%} of the variance; the rest has no index.",
         "surrogate_r2": "The surrogate explained {:.1%} of the variance.",

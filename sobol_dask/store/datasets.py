@@ -1,9 +1,11 @@
 """A store's samples and outputs as labelled datasets."""
 
 import copy
+import json
 import math
 import uuid
 import zlib
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +16,10 @@ from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, Input
 from sobol_dask.design.arms import coordinates
+from sobol_dask.models import ragged
+from sobol_dask.models.forms import GAPS, Role
 from sobol_dask.models.labels import for_xarray
+from sobol_dask.store import curves
 from sobol_dask.store.layout import TILE_BYTES
 from sobol_dask.store.snapshot import CODES, Snapshot
 
@@ -39,14 +44,13 @@ def outputs(snapshot: Snapshot) -> xr.Dataset:
     """Open the outputs lazily, in blocks that hold every arm, as the analysis wants them."""
     design, layout, arms = snapshot.design, snapshot.fixed_layout, snapshot.arms
     status = snapshot.status((slice(0, len(arms)), slice(0, snapshot.n)))
-    variables = {}
-    for name, output in layout.outputs.items():
-        tile = len(arms) * layout.rows * math.prod(layout.chunks[name])
-        stacked = TILE_BYTES / (tile * np.dtype(output.dtype).itemsize)
-        # Every chunk is a file to read, so small chunks make for smaller tasks.
-        rows = layout.rows * 2 ** int(math.log2(max(1, min(stacked, 512 / len(arms)))))
-        lazy = _Stored.of(_Reader(snapshot, name, status), (-1, rows, *layout.chunks[name]))
-        variables[name] = (("arm", "sample", *output.dims), lazy, output.attrs)
+    region = tuple(slice(0, size) for size in status.shape)
+    extents = {
+        dim: ragged.summary(snapshot.values(Role.EXTENT.name_for(dim), region, status))
+        for dim in snapshot.schema.ragged
+    }
+    longest = {dim: int(extent[-1]) if extent else 1 for dim, extent in extents.items()}
+    variables = {name: _lazy(snapshot, name, status, longest) for name in layout.outputs}
     labels = coordinates(
         arms,
         snapshot.n,
@@ -58,15 +62,49 @@ def outputs(snapshot: Snapshot) -> xr.Dataset:
     )
     for name, coordinate in snapshot.schema.coords.items():
         labels[name] = (coordinate.dims, *for_xarray(coordinate.values, coordinate.attrs))
-    return xr.Dataset(variables, coords=labels)
+    for dim, extent in extents.items():
+        labels[dim] = _points(_lazy(snapshot, Role.POINTS.name_for(dim), status, longest), extent)
+    dataset = xr.Dataset(variables, coords=labels)
+    if layout.has_gaps:
+        dataset["sample"].attrs[GAPS] = 1
+    return dataset
+
+
+def _lazy(
+    snapshot: Snapshot, name: str, status: NDArray[np.int8], longest: Mapping[str, int]
+) -> xr.Variable:
+    layout = snapshot.fixed_layout
+    output = layout.arrays[name]
+    shape = output.shape_with(longest.get(output.ragged, 0))
+    chunks = shape if output.ragged else layout.chunks[name]
+    stacked = TILE_BYTES / (
+        len(status) * layout.rows * math.prod(chunks) * np.dtype(output.dtype).itemsize
+    )
+    # Every chunk is a file to read, so small chunks make for smaller tasks.
+    rows = layout.rows * 2 ** int(math.log2(max(1, min(stacked, 512 / len(status)))))
+    lazy = _Stored.of(_Reader(snapshot, name, status, shape), (-1, rows, *chunks))
+    dims = [ragged.point_dim(dim) if dim == output.ragged else dim for dim in output.dims]
+    return xr.Variable(("arm", "sample", *dims), lazy, output.attrs)
+
+
+def _points(stored: xr.Variable, extent: list[float]) -> xr.Variable:
+    """Each run's own points along a ragged dimension."""
+    attrs = {key: value for key, value in stored.attrs.items() if key != "origin"}
+    points: Any = stored.data
+    if dtype := attrs.pop(ragged.TICKS, None):
+        points = points.map_blocks(ragged.times, dtype, meta=np.empty((0,) * 3, dtype))
+    attrs[ragged.EXTENT] = json.dumps({"of": points.name, "figures": extent})
+    return xr.Variable(stored.dims, points, attrs)
 
 
 class _Reader:
     """An output as an array whose reads are checked against the status at the time of opening."""
 
-    def __init__(self, snapshot: Snapshot, name: str, status: NDArray[np.int8]) -> None:
-        output = snapshot.fixed_layout.outputs[name]
-        self.shape, self.dtype = status.shape + output.shape, np.dtype(output.dtype)
+    def __init__(
+        self, snapshot: Snapshot, name: str, status: NDArray[np.int8], shape: tuple[int, ...]
+    ) -> None:
+        output = snapshot.fixed_layout.arrays[name]
+        self.shape, self.dtype = status.shape + shape, np.dtype(output.dtype)
         self.ndim = len(self.shape)
         self._status_shape, self._arms = status.shape, list(range(len(status)))
         # This travels in the task graph: no open arrays, and the status in a few bytes.
@@ -95,6 +133,8 @@ class _Reader:
             own = (slice(first, first + len(neighbours)), *region[1:])
             parts.append(self._snapshot.values(self._name, own, status[own[:2]]))
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if values.dtype == object:
+            values = curves.padded(values, self.shape[2:], self.dtype)[:, :, *region[2:]]
         return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in index)]
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from sobol_dask.models.forms import Coordinate, Output, Role
 from sobol_dask.models.labels import CALENDAR
 from sobol_dask.models.schema import Schema
+from sobol_dask.store import curves
 
-FEATURES = ("dates",)
+FEATURES = ("dates", "gaps", "ragged")
 TILE_BYTES = 48e6  # All arms of one chunk: the least that an analysis task reads.
 _CHUNK_BYTES = 8e6
 _BLOCK_BYTES = 70e6  # All outputs of the runs that one task holds.
@@ -30,15 +31,19 @@ class Layout:
     coords: tuple[str, ...]
     keys: Mapping[str, str]  # Each output's and coordinate's array in the store.
     coord_units: Mapping[str, str]
-    features: tuple[str, ...]  # What a reader must understand.
+    masked: tuple[str, ...]  # The outputs that have a mask.
+    keep_missing: bool
+    far_dates: bool  # A coordinate has times that format 1 cannot hold.
 
     @classmethod
     def choose(
         cls, schema: Schema, *, n: int, arms: int, seconds: float, most_rows: float, fold_case: bool
     ) -> "Layout":
         """Take as many rows as time (`most_rows`) and memory allow, as a power of two."""
-        sizes = [(math.prod(o.shape), np.dtype(o.dtype).itemsize) for o in schema.outputs.values()]
-        chunk_row = max(min(width, _WIDEST) * item for width, item in sizes)
+        chunk_row = max(
+            o.nbytes if o.ragged else min(o.nbytes, _WIDEST * np.dtype(o.dtype).itemsize)
+            for o in schema.outputs.values()
+        )
         limits = (
             most_rows,
             min(_CHUNK_BYTES, TILE_BYTES / arms) / chunk_row,
@@ -52,16 +57,33 @@ class Layout:
         shown = [name for name in schema.outputs if name not in hidden]
         keys = _keys([*schema.coords, *shown], fold_case)
         keys |= {name: f"_runs/{key}" for name, key in _keys(hidden, fold_case).items()}
+        ragged = [name for name, output in schema.outputs.items() if output.ragged]
+        keys |= {name: f"{curves.GROUP}/{key}" for name, key in _keys(ragged, fold_case).items()}
         return cls(
             rows,
             seconds,
             schema.outputs,
-            {name: _split(output.shape) for name, output in schema.outputs.items()},
+            {name: o.shape if o.ragged else _split(o.shape) for name, o in schema.outputs.items()},
             tuple(schema.coords),
             keys,
             schema.coord_units,
-            ("dates",) * any(map(_beyond_format_1, schema.coords.values())),
+            tuple(schema.masks),
+            schema.keep_missing,
+            any(map(_beyond_format_1, schema.coords.values())),
         )
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.masked or self.keep_missing)
+
+    @property
+    def features(self) -> list[str]:
+        """What a reader must understand."""
+        used = self.far_dates, self.has_gaps, any(o.ragged for o in self.arrays.values())
+        return [name for name, needed in zip(FEATURES, used, strict=True) if needed]
+
+    def mask_key(self, name: str) -> str:
+        return f"_masks/{self.keys[name]}"
 
     @property
     def outputs(self) -> dict[str, Output]:
@@ -78,7 +100,9 @@ class Layout:
     def footprint(self, n: int, arms: int, paired: int) -> tuple[int, int]:
         """Return the bytes and the number of chunk files that all runs will take."""
         nbytes, files = 5 * self.rows, 2  # Status and duration.
-        for name, output in self.outputs.items():
+        for name, output in self.arrays.items():
+            if output.role == Role.CUT:
+                continue
             count = math.prod(self.grid(name))
             values = self.rows * math.prod(self.chunks[name])
             nbytes += count * values * np.dtype(output.dtype).itemsize
@@ -98,6 +122,7 @@ class Layout:
                 "attrs": dict(output.attrs),
             }
             | ({"role": str(output.role), "about": output.about} if output.about else {})
+            | ({"ragged": output.ragged} if output.ragged else {})
             for name, output in self.arrays.items()
         }
         return {
@@ -107,6 +132,8 @@ class Layout:
             "records": list(described.values()),
             "coords": [{"name": name, "key": self.keys[name]} for name in self.coords],
             "coord_units": dict(self.coord_units),
+            "masked": list(self.masked),
+            "keep_missing": self.keep_missing,
         }
 
     @classmethod
@@ -120,7 +147,9 @@ class Layout:
             tuple(item["name"] for item in data["coords"]),
             {item["name"]: item["key"] for item in (*data["coords"], *arrays.values())},
             data.get("coord_units", {}),
-            tuple(name for name in FEATURES if name in features),
+            tuple(data.get("masked", ())),
+            data.get("keep_missing", False),
+            "dates" in features,
         )
 
 
@@ -130,6 +159,7 @@ def _output(item: Mapping[str, Any]) -> Output:
         tuple(item["shape"]),
         item["dtype"],
         item["attrs"],
+        ragged=item.get("ragged", ""),
         role=Role(item.get("role", Role.RETURNED)),
         about=item.get("about", ""),
     )

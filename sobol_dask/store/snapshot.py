@@ -1,5 +1,6 @@
 """A store as its manifest describes it at one moment, with checked reads of its arrays."""
 
+import functools
 import itertools
 import json
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,7 @@ from sobol_dask.errors import StoreError
 from sobol_dask.models.forms import Role
 from sobol_dask.models.labels import EPOCH
 from sobol_dask.models.schema import Coordinate, Schema
-from sobol_dask.store import findings, laws
+from sobol_dask.store import curves, findings, laws
 from sobol_dask.store.layout import FEATURES as OUTPUT_FEATURES
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
@@ -155,7 +156,8 @@ class Snapshot:
     def schema(self) -> Schema:
         layout = self.fixed_layout
         coords = {name: self._coordinate(layout.keys[name]) for name in layout.coords}
-        return Schema(layout.arrays, coords, layout.coord_units)
+        masks = {name: self._coordinate(layout.mask_key(name)).values for name in layout.masked}
+        return Schema(layout.arrays, coords, layout.coord_units, masks, layout.keep_missing)
 
     def overhead(self) -> tuple[int, int]:
         """Return the bytes and files of everything but the runs: design, labels and metadata."""
@@ -237,24 +239,45 @@ class Snapshot:
         return points
 
     def values(self, name: str, region: Region, status: NDArray[np.int8]) -> NDArray[Any]:
-        """Read an output. Runs that are not done are NaN, and those that are done are all there."""
+        """Read an output. Runs that are not done are NaN, and those that are done are all there.
+
+        A ragged output comes as objects (arm, sample): each run's array, or None.
+        """
+        if self.fixed_layout.arrays[name].ragged:
+            return self._curves(name, region, status)
         key = self.fixed_layout.keys[name]
         values, done = self.read(key, region), status == DONE
         if self.fixed_layout.arrays[name].role == Role.CUT:
-            return values
-        # A done run is finite, and a chunk is written whole: one value from each chunk tells.
+            return np.nan_to_num(values)  # A block in which nothing was cut has no file.
+        # A chunk is written whole, so one value from each tells whether its runs are there.
         indices = self._indices(key, region)[2:]
         firsts = [np.unique(index // size, return_index=True)[1] for index, size in indices]
         probe = values[np.ix_(*map(range, done.shape), *firsts)]
-        holes = np.isnan(probe) & done.reshape(done.shape + (1,) * len(firsts))
+        holes = is_unwritten(probe) & done.reshape(done.shape + (1,) * len(firsts))
         self._require_data(key, region, holes, [*map(np.arange, done.shape), *firsts])
         values[~done] = np.nan
         return values
 
     def write_values(self, name: str, region: Region, values: NDArray[Any]) -> None:
-        # Most studies cut nothing, and need no file to say so.
-        if self.fixed_layout.arrays[name].role != Role.CUT or (values > 0).any():
-            self.write(self.fixed_layout.keys[name], region, values)
+        """Write one block of an output."""
+        key, output = self.fixed_layout.keys[name], self.fixed_layout.arrays[name]
+        if output.ragged:
+            file = curves.file_of(key, *self.block_of((region[0].start, region[1].start)))
+            self.location.put(file, curves.packed(list(values[0]), output.ragged_axis))
+        elif output.role != Role.CUT or (values > 0).any():  # Most studies cut nothing.
+            self.write(key, region, values)
+
+    def curves_in(self, name: str, block: Block) -> tuple[str, list[NDArray[Any] | None]]:
+        """Give a block's file of a ragged output, and what it holds of each run."""
+        layout = self.fixed_layout
+        file = curves.file_of(layout.keys[name], *block)
+        data = self.location.get(file)
+        runs = [] if data is None else curves.unpacked(data, layout.arrays[name].ragged_axis)
+        if runs is None:
+            raise DamagedChunkError(self.location.url, file, "is damaged: it fails its checksum")
+        return file, [run if run.size else None for run in runs] + [None] * (
+            layout.rows - len(runs)
+        )
 
     def findings(self) -> list[str]:
         """Every doubt that has come up while the runs were made."""
@@ -266,6 +289,16 @@ class Snapshot:
     def why_empty(self, chunk: str) -> str:
         gone = self.location.get(chunk) is None
         return "is missing" if gone else "is out of date: it lacks runs that are marked done"
+
+    def _curves(self, name: str, region: Region, status: NDArray[np.int8]) -> NDArray[Any]:
+        arms, samples = (range(size)[part] for size, part in zip(self.shape, region, strict=False))
+        values, read = np.empty(status.shape, object), functools.lru_cache(1)(self.curves_in)
+        for at in map(tuple, np.argwhere(status == DONE).tolist()):
+            file, runs = read(name, self.block_of((arms[at[0]], samples[at[1]])))
+            if (run := runs[samples[at[1]] % self.fixed_layout.rows]) is None:
+                raise DamagedChunkError(self.location.url, file, self.why_empty(file))
+            values[at] = run
+        return values
 
     def _cut_finding(self, name: str) -> str | None:
         key, dim = self.fixed_layout.keys[name], self.fixed_layout.arrays[name].about
@@ -307,6 +340,11 @@ class Snapshot:
             values = values.view("m8[us]")
             del attrs["units"]
         return Coordinate(tuple(array.metadata.dimension_names), values, attrs)
+
+
+def is_unwritten(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Find the fill value. A NaN that a run itself has is stored with its sign set."""
+    return np.isnan(values) & ~np.signbit(values)
 
 
 def _chunk_file(key: str, position: Sequence[Any]) -> str:

@@ -20,10 +20,10 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from sobol_dask import __version__
 from sobol_dask.design import Design
 from sobol_dask.design.arms import STATUS_ATTRS, coordinates
-from sobol_dask.errors import StoreError
+from sobol_dask.errors import DefinitionError, StoreError
 from sobol_dask.models.labels import CALENDAR, EPOCH
 from sobol_dask.models.schema import Coordinate, Schema
-from sobol_dask.store import claim, findings, laws, pilots
+from sobol_dask.store import claim, curves, findings, laws, pilots
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
 from sobol_dask.store.snapshot import (
@@ -109,7 +109,14 @@ def lay_out(snapshot: Snapshot, schema: Schema, *, seconds: float, most_rows: fl
     for name, coordinate in schema.coords.items():
         for key in (layout.keys[name], f"{SPARE}/{layout.keys[name]}"):
             _write_coordinate(location, key, coordinate)
+    for name, mask in schema.masks.items():
+        for key in (layout.mask_key(name), f"{SPARE}/{layout.mask_key(name)}"):
+            _write_coordinate(location, key, Coordinate(schema.outputs[name].dims, mask))
+    if schema.ragged:
+        location.put(f"{curves.GROUP}/zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
     for name, output in schema.outputs.items():
+        if output.ragged:
+            continue
         beside = [
             layout.keys[key]
             for key, coordinate in schema.coords.items()
@@ -127,6 +134,30 @@ def lay_out(snapshot: Snapshot, schema: Schema, *, seconds: float, most_rows: fl
         )
     findings.add(location, schema.doubts)
     return commit(replace(snapshot, layout=layout))
+
+
+def check_options(snapshot: Snapshot, given: Mapping[str, Coordinate], ragged: bool | str) -> None:
+    """Refuse options for the outputs that are not valid, or that the study cannot follow."""
+    if not isinstance(ragged, bool | str):
+        raise DefinitionError(f"ragged must be True, False or a dimension's name, not {ragged!r}.")
+    if snapshot.layout is None:
+        return
+    dims = snapshot.schema.ragged
+    if ragged and (not dims or ragged not in (True, *dims)):
+        has = f"are ragged along {dims}" if dims else "lie on one grid"
+        raise DefinitionError(
+            f"The outputs of {snapshot.location.url} {has}, which cannot change. For "
+            f"ragged={ragged!r}, use a new store."
+        )
+    snapshot.schema.check_given(given)
+
+
+def keeping_missing(snapshot: Snapshot, keep_missing: bool) -> Snapshot:
+    """Let runs with gaps be done from now on, if that is asked for."""
+    layout = snapshot.layout
+    if layout is None or layout.keep_missing or not keep_missing:
+        return snapshot
+    return commit(replace(snapshot, layout=replace(layout, keep_missing=True)))
 
 
 def commit(snapshot: Snapshot) -> Snapshot:
@@ -198,7 +229,8 @@ def _conformed(snapshot: Snapshot) -> Snapshot:
     if growing:
         write_labels(snapshot)
     if layout := snapshot.layout:
-        for key in (STATUS, DURATION, REASON, *(layout.keys[name] for name in layout.arrays)):
+        regular = [layout.keys[name] for name, output in layout.arrays.items() if not output.ragged]
+        for key in (STATUS, DURATION, REASON, *regular):
             _resize(snapshot, key, snapshot.shape + snapshot.array(key).shape[2:])
     if not growing:
         write_labels(snapshot)

@@ -1,10 +1,11 @@
 """Read every chunk, name the damaged ones, and put just their runs back in the queue."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, starmap
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,10 +22,11 @@ from sobol_dask.store.snapshot import (
     UNIT,
     Block,
     DamagedChunkError,
-    Region,
     Snapshot,
+    is_unwritten,
 )
 
+T = TypeVar("T")
 _THREADS = 4
 
 
@@ -88,11 +90,16 @@ def _check_labels(snapshot: Snapshot, requeue: bool) -> list[Damage]:
             snapshot.location.delete(damage.chunk)
         structure.write_labels(snapshot)
     layout = snapshot.layout
-    for name in layout.coords if layout else ():
-        for damage in _check_whole(snapshot, snapshot.fixed_layout.keys[name]):
+    spared = (
+        [*map(layout.keys.get, layout.coords), *map(layout.mask_key, layout.masked)]
+        if layout
+        else []
+    )
+    for key in map(str, spared):
+        for damage in _check_whole(snapshot, key):
             found.append(damage)
             if requeue:
-                _restore_from_spare(snapshot, snapshot.fixed_layout.keys[name], damage.chunk)
+                _restore_from_spare(snapshot, key, damage.chunk)
     return found
 
 
@@ -118,25 +125,35 @@ def _check_block(snapshot: Snapshot, requeue: bool, block: Block) -> list[Damage
     ids = np.array([run_id(block.arm, s) for s in range(region[1].start, region[1].stop)])
     found, unreadable = [], []
 
-    def read(key: str, part: Region, at_stake: np.ndarray) -> np.ndarray | None:
+    def read(get: Callable[[], T], at_stake: np.ndarray) -> T | None:
         try:
-            return snapshot.read(key, part)[0]
+            return get()
         except DamagedChunkError as error:
             found.append(Damage(error.chunk, error.problem, tuple(ids[at_stake].tolist())))
             unreadable.append(error.chunk)
             return None
 
-    status = read(STATUS, region, np.ones(len(ids), dtype=bool))
+    def note_lost(chunk: str, lost: np.ndarray) -> None:
+        if lost.any():
+            found.append(Damage(chunk, snapshot.why_empty(chunk), tuple(ids[lost].tolist())))
+
+    status = read(lambda: snapshot.read(STATUS, region)[0], np.ones(len(ids), dtype=bool))
     done = np.zeros(len(ids), dtype=bool) if status is None else status == DONE
-    cuts = [layout.keys[name] for name, output in layout.arrays.items() if output.role == Role.CUT]
-    for key in (DURATION, REASON, *cuts):
-        read(key, region, np.zeros_like(done))
-    for key in (layout.keys[name] for name in layout.outputs):
-        for chunk, part in snapshot.chunks_in(key, region):
-            if (values := read(key, region + part[2:], done)) is None:
-                continue
-            if (lost := done & ~np.isfinite(values.reshape(len(ids), -1)).all(axis=1)).any():
-                found.append(Damage(chunk, snapshot.why_empty(chunk), tuple(ids[lost].tolist())))
+    for key in (DURATION, REASON):
+        read(partial(snapshot.read, key, region), np.zeros_like(done))
+    for name, output in layout.arrays.items():
+        key = layout.keys[name]
+        if output.role == Role.CUT:
+            read(partial(snapshot.read, key, region), np.zeros_like(done))
+        elif output.ragged:
+            if held := read(partial(snapshot.curves_in, name, block), done):
+                note_lost(held[0], done & [run is None for run in held[1][: len(ids)]])
+        else:
+            for chunk, part in snapshot.chunks_in(key, region):
+                if (
+                    values := read(partial(snapshot.read, key, region + part[2:]), done)
+                ) is not None:
+                    note_lost(chunk, done & is_unwritten(values).reshape(len(ids), -1).any(axis=1))
     if found and requeue:
         # The status goes first, so that no run is ever marked done without its values.
         if status is not None:

@@ -15,8 +15,8 @@ from sobol_dask.evaluation.pilot import VOTES
 from sobol_dask.interop import ExternalRun, read_results
 from sobol_dask.models import editions, frames
 from sobol_dask.models.attempt import RunFailure
-from sobol_dask.models.forms import Role
-from sobol_dask.models.outputs import Field, as_fields, check_first_run, doubts_of
+from sobol_dask.models.forms import Role, sizes_of
+from sobol_dask.models.outputs import Field, NotFiniteFailure, as_fields, check_first_run, doubts_of
 from sobol_dask.models.runner import Outcomes
 from sobol_dask.models.schema import Coordinate, Schema, given_coordinates
 from sobol_dask.store import Block, Claim, Location, Snapshot, findings, pilots, runs, structure
@@ -29,19 +29,29 @@ Values = Mapping[str, NDArray[Any]]
 
 
 def ingest(
-    location: Location, results: Any, coords: Mapping[str, Any] | None, interpolate: bool
+    location: Location,
+    results: Any,
+    coords: Mapping[str, Any] | None,
+    interpolate: bool,
+    *,
+    ragged: bool | str = False,
+    keep_missing: bool = False,
 ) -> None:
     given = given_coordinates(coords)
     with Claim(location):
         snapshot = Snapshot.open(location)
-        external = _read(snapshot, results, given)
+        structure.check_options(snapshot, given, ragged)
+        external = _read(snapshot, results, given, ragged)
         places = [_place(snapshot, item.run) for item in external]
         _check_inputs(snapshot, external, places)
         has_runs = bool(snapshot.layout or DONE in pilots.waiting(location).values())
         edition = snapshot.history.get(editions.KEY, 1) if has_runs else editions.LATEST
         with editions.reading_by(edition):
             outputs = [_fields(item) for item in external]
-        if (schema := _schema(snapshot, outputs, given, interpolate)) is None:
+        snapshot = replace(snapshot, history=snapshot.history | {editions.KEY: edition})
+        by_run = dict(zip(places, outputs, strict=True))
+        if (schema := _schema(snapshot, by_run, given, interpolate, ragged, keep_missing)) is None:
+            structure.commit(snapshot)
             pilots.prepare(location)
             for run, output in zip(places, outputs, strict=True):
                 pilots.save(location, run, PilotRun(output, 0.0, warm=False))
@@ -53,7 +63,7 @@ def ingest(
                 raise _refusal(f"run {run_id(*run)} comes twice, with different results")
         new = _without_stored(snapshot, schema, batch, interpolate)
         structure.tidy(snapshot)
-        snapshot = replace(snapshot, history=snapshot.history | {editions.KEY: edition})
+        snapshot = structure.keeping_missing(snapshot, keep_missing)
         known = snapshot.findings()
         if snapshot.layout is None:
             snapshot = structure.lay_out(snapshot, schema, seconds=0.0, most_rows=_ROWS)
@@ -69,14 +79,16 @@ def _refusal(cause: str) -> FileFormatError:
     return FileFormatError(f"The results are refused, and the study is unchanged: {cause}.")
 
 
-def _read(snapshot: Snapshot, results: Any, given: Mapping[str, Coordinate]) -> list[ExternalRun]:
+def _read(
+    snapshot: Snapshot, results: Any, given: Mapping[str, Coordinate], ragged: bool | str
+) -> list[ExternalRun]:
     known = snapshot.layout.outputs if snapshot.layout else {}
     sizes = {d: s for o in known.values() for d, s in zip(o.dims, o.shape, strict=True)}
     external = read_results(
         frames.as_pandas(results),
         input_names=[name for x in snapshot.design.inputs for name in {x.name, *x.headings}],
         output_names=list(known),
-        sizes=sizes | {dim: len(coordinate.values) for dim, coordinate in given.items()},
+        sizes=({ragged: 0} if isinstance(ragged, str) else {}) | sizes | sizes_of(given),
     )
     if not external:
         raise _refusal("no run has an output")
@@ -129,21 +141,36 @@ def _fields(item: ExternalRun) -> Mapping[str, Field] | RunFailure:
 
 
 def _schema(
-    snapshot: Snapshot, outputs: Sequence[Any], given: Mapping[str, Coordinate], interpolate: bool
+    snapshot: Snapshot,
+    outputs: Mapping[Run, Any],
+    given: Mapping[str, Coordinate],
+    interpolate: bool,
+    ragged: bool | str,
+    keep_missing: bool,
 ) -> Schema | None:
+    """Give the study's form of outputs, or None if these runs cannot tell it yet."""
     if snapshot.layout:
-        snapshot.schema.check_given(given)
-        return snapshot.schema
-    voters = [output for output in outputs if not isinstance(output, RunFailure)][:VOTES]
+        return replace(snapshot.schema, keep_missing=keep_missing or snapshot.layout.keep_missing)
+    waiting = (run for run in pilots.waiting(snapshot.location) if run not in outputs)
+    earlier = [pilot.result for run in waiting if (pilot := pilots.load(snapshot.location, run))]
+    voters = [x for x in (*outputs.values(), *earlier) if not isinstance(x, RunFailure)][:VOTES]
+    # A lone run cannot show whether its NaN are a mask.
+    if not voters or (
+        len(voters) == 1 and any(np.isnan(x.values).any() for x in voters[0].values())
+    ):
+        return None
     try:
-        return Schema.agreed(voters, given, interpolate).recording_cuts() if voters else None
+        schema = Schema.agreed(voters, given, interpolate, ragged=ragged, keep_missing=keep_missing)
     except ModelError as error:
         raise _refusal(str(error).rstrip(".")) from None
+    return schema.recording_cuts()
 
 
 def _conformed(schema: Schema, run: Run, output: Any, interpolate: bool) -> Values | RunFailure:
     try:
         return output if isinstance(output, RunFailure) else schema.conform(output, interpolate)
+    except NotFiniteFailure as failure:
+        return failure
     except RunFailure as failure:
         raise _refusal(f"in run {run_id(*run)}, {str(failure).rstrip('.')}") from None
 
