@@ -39,10 +39,11 @@ class Results:
         return {name: column for name, column in self.values.items() if column.dtype != object}
 
     def failed_rows(self) -> NDArray[np.bool_]:
-        failed = self.failed.copy()
+        """Mark the rows with no number at all. The study judges those that lack only some."""
+        empty = np.ones(len(self.failed), dtype=bool)
         for column in self.numeric.values():
-            failed |= np.isnan(column).reshape(len(failed), -1).any(axis=1)
-        return failed
+            empty &= np.isnan(column).reshape(len(empty), -1).all(axis=1)
+        return self.failed | empty
 
 
 def wide_outputs(columns: Results, sizes: Mapping[str, int], known: Sequence[str]) -> RunOutputs:
@@ -85,6 +86,10 @@ def long_outputs(columns: Results, sizes: Mapping[str, int], known: Sequence[str
     names = dict(zip(frame, _names(list(frame), [*sizes, *known]), strict=True))
     if not (axes := _coordinate_columns(frame, good, names, sizes, known)):
         return []
+    placed = frame[axes].notna().all(axis=1).to_numpy()
+    good = {run: index for run, index in good.items() if placed[index].all()}
+    if not good:
+        return [(index[0], None) for index in rows.values()]
     headings = [heading for heading in columns.numeric if heading not in axes]
     if not headings:
         raise FileFormatError(f"{columns.source} has the coordinates {axes}, but no output column.")

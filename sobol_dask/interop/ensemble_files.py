@@ -183,11 +183,11 @@ def _stacked(
     """Put the runs side by side, with NaN for those that failed."""
     good = [(row, fields) for row, fields in rows if fields is not None]
     if not good:
-        raise FileFormatError(
-            f"{source}: every run has an output with no value. Choose the outputs."
-        )
+        raise FileFormatError(f"{source}: no run has an output.")
     (top, first), variables = good[0], {}
     for name, item in first.items():
+        if all(np.isnan(fields[name].values).all() for _, fields in good):
+            raise FileFormatError(f"{source}: the output {name!r} has no value. Choose the others.")
         for row, fields in good:
             if not all(np.array_equal(v, fields[name].coords[k]) for k, v in item.coords.items()):
                 raise FileFormatError(

@@ -1,7 +1,7 @@
-"""Which edition of the rules reads a program's tables.
+"""Which edition of the rules reads a model's outputs and a program's tables.
 
-A study's outputs keep their names and shapes for life. So a study whose program ran under release
-0.1 goes on under edition 1, which knows nothing of dialects, colours and code pages.
+A study's outputs keep their names and shapes for life. So a study with runs from release 0.1
+goes on under edition 1, which knows nothing of dialects, colours and code pages.
 """
 
 from collections.abc import Iterator, Mapping
@@ -15,7 +15,7 @@ current = LATEST  # For the whole process, as a model may call its programs from
 
 
 def edition_of(history: Mapping[str, Any], *, has_runs: bool) -> int:
-    return int(history.get(KEY, 1)) if has_runs and history["models"] else LATEST
+    return int(history.get(KEY, 1)) if has_runs else LATEST
 
 
 @contextmanager

@@ -100,7 +100,7 @@ def test_names_patterns_and_ranges():
         (LONG.assign(a=range(6)), ["a"], "'a' changes within a run"),
         (LONG.assign(time=[0, 1, 0, 1, 0, 2]), list(X), "runs 7 and 9 have different time"),
         (LONG.drop(columns="time"), list(X), "several rows for run 7"),
-        (WIDE.assign(z=np.nan), list(X), "every run has an output with no value"),
+        (WIDE.assign(z=np.nan), list(X), "the output 'z' has no value"),
     ],
 )
 def test_a_doubtful_table_is_refused(table, inputs, message, tmp_path):

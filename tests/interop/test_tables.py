@@ -67,7 +67,7 @@ def test_a_wide_table_as_people_save_it(read, text, encoding):
 
 
 def test_failed_runs_have_no_output_and_blank_ones_are_left_out(read):
-    text = "run,y,z,status\ns0a0,1,2,ok\ns1a0,#N/A,2,\ns2a0,0,0,Failed\ns3a0,failed,,\ns4a0,,,\n"
+    text = "run,y,z,status\ns0a0,1,2,ok\ns1a0,#N/A,NaN,\ns2a0,0,0,Failed\ns3a0,failed,,\ns4a0,,,\n"
     assert plain(read(text)) == {"s0a0": {"y": 1, "z": 2}, "s1a0": None, "s2a0": None, "s3a0": None}
 
 
@@ -120,7 +120,7 @@ def test_a_long_table_with_two_coordinates(read):
     [
         {"s0a0": [1.0, 2.0], "s1a0": None},
         {"run": ["s0a0", "s1a0"], "y": [[1.0, 2.0], None]},
-        pd.DataFrame([[1, 2], [np.nan, 4]], index=["s0a0", "s1a0"]),
+        pd.DataFrame([[1, 2], [np.nan, np.nan]], index=["s0a0", "s1a0"]),
         pd.Series({"s0a0": np.array([1, 2]), "s1a0": None}),
     ],
 )
@@ -269,3 +269,12 @@ def test_a_workbook_with_two_tables_or_damage_is_refused(read, tmp_path):
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(sd.FileFormatError, match="damaged"):
         read(path)
+
+
+def test_a_run_that_lacks_some_values_is_left_to_the_study(read):
+    (wide,) = read("run,y[0],y[1]\ns0a0,NaN,2\n")
+    long, lost = read("run,time,y\ns0a0,0,NaN\ns0a0,1,2\ns1a0,0,1\ns1a0,,2\n")
+    np.testing.assert_array_equal(
+        [run.output["y"].values for run in (wide, long)], [[np.nan, 2]] * 2
+    )
+    assert lost.output is None
