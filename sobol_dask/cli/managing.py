@@ -116,8 +116,9 @@ def import_(target: str, store: str | None, results: Path) -> None:
         )
     study = found.open()
     if found.file:
-        interpolate = found.file.table.run.interpolate
-        study.ingest(results, coords=found.file.coords(), interpolate=interpolate)
+        run = found.file.table.run
+        options = {key: getattr(run, key) for key in ("interpolate", "ragged", "keep_missing")}
+        study.ingest(results, coords=found.file.coords(), **options)
     else:
         study.ingest(results)
     click.echo(display.status_text(study))

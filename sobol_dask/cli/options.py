@@ -50,6 +50,16 @@ def _words(*words: str) -> click.Choice[str]:
     return click.Choice(words, case_sensitive=False)
 
 
+def _word_or_number(as_option: Callable[[float], Any]) -> Callable[..., Any]:
+    def convert(context: object, flag: object, text: str | None) -> Any:
+        try:
+            return None if text is None else as_option(float(text))
+        except ValueError:
+            return str(text).lower()
+
+    return convert
+
+
 store_flag = click.option(
     "--store", metavar="PATH", help="A folder or s3:// URL, in place of the study file's store."
 )
@@ -87,6 +97,18 @@ analysis = _as_dict(
         "--on-failed",
         type=_words(*ON_FAILED),
         help="With drop, leave out each base sample that has a failed run.",
+    ),
+    click.option(
+        "--align",
+        metavar="HOW|NUMBER",
+        callback=_word_or_number(lambda value: {"how": "fill", "value": value}),
+        help="For ragged curves: hold, rescale, common, or a number to fill with.",
+    ),
+    click.option(
+        "--missing",
+        metavar="drop|NUMBER",
+        callback=_word_or_number(float),
+        help="Leave out the cells that some runs lack, or fill them.",
     ),
 )
 partial = click.option("--partial", is_flag=True, help="Use what has finished so far.")

@@ -43,11 +43,11 @@ def evaluate(
     with stopping_cleanly(location.url), Claim(location) as claim:
         snapshot = Snapshot.open(location)
         structure.tidy(snapshot)
-        if snapshot.layout:
-            snapshot.schema.check_given(given)
-        else:
+        structure.check_options(snapshot, given, options.ragged)
+        if not snapshot.layout:
             pilots.prepare(location)
         snapshot = record_model(snapshot, model, pickled, options, given)
+        snapshot = structure.keeping_missing(snapshot, options.keep_missing)
         status = runs.status_with_pilots(snapshot)
         # With no success to show, the failures may have been the machine's, and nothing is lost.
         if options.retry_failed or not (status == DONE).any():
@@ -74,8 +74,7 @@ def check_resumable(location: Location, model: Model, options: RunOptions) -> No
     """Raise what `evaluate` would raise before its first run, and change nothing."""
     snapshot, given = Snapshot.open(location), given_coordinates(options.coords)
     model, options, _ = _checked(snapshot, model, options)
-    if snapshot.layout:
-        snapshot.schema.check_given(given)
+    structure.check_options(snapshot, given, options.ragged)
     require_same_model(snapshot, model, PickledModel.of(model), options, given)
 
 

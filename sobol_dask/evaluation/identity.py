@@ -79,7 +79,7 @@ def record_model(
             models = []
             history.pop("findings", None)
         if snapshot.layout is None:
-            for run in unstorable(snapshot.location, given, options.interpolate):
+            for run in unstorable(snapshot.location, given, options):
                 pilots.discard(snapshot.location, run)
     return structure.commit(replace(snapshot, history=history | {"models": [*models, entry]}))
 
@@ -88,7 +88,7 @@ def _has_runs_to_keep(snapshot: Snapshot, options: RunOptions, given: Given) -> 
     """First runs whose output was refused do not count: the model is being changed to fix that."""
     done = runs.status_with_pilots(snapshot) == DONE
     if snapshot.layout is None:
-        for run in unstorable(snapshot.location, given, options.interpolate):
+        for run in unstorable(snapshot.location, given, options):
             done[run] = False
     return bool(done.any())
 

@@ -38,6 +38,8 @@ class RunOptions:
     isolate: bool = False
     files: Sources = ()
     repeats: int = 2
+    ragged: bool | str = False
+    keep_missing: bool = False
 
     def settings(self, model: object, location: Location) -> RunSettings:
         timeout = self.timeout

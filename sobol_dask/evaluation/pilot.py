@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 
 from sobol_dask.design import DONE
 from sobol_dask.errors import ModelError
+from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.evaluation.tasks import PilotNote
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.outputs import Field
@@ -71,11 +72,11 @@ class Pilot:
         successes = self._successes()
         return statistics.median(n.seconds for n in [n for n in successes if n.warm] or successes)
 
-    def schema(self, given: Mapping[str, Coordinate], interpolate: bool) -> Schema:
+    def schema(self, given: Mapping[str, Coordinate], options: RunOptions) -> Schema:
         fields = [found for run in self.voters() or () if (found := _fields(self._location, run))]
         if not fields:
             raise ModelError("The pilot's runs cannot be read back from the store. Run again.")
-        return Schema.agreed(fields, given, interpolate)
+        return _agreed(fields, given, options)
 
     def _successes(self) -> list[PilotNote]:
         return [note for note in self._notes.values() if note and note.status == DONE]
@@ -88,15 +89,23 @@ def rows_for(seconds: float, *, runs: int, slots: int, vectorized: bool) -> floa
 
 
 def unstorable(
-    location: Location, given: Mapping[str, Coordinate], interpolate: bool
+    location: Location, given: Mapping[str, Coordinate], options: RunOptions
 ) -> Iterator[pilots.Run]:
     """Yield the pilot runs whose output is refused."""
     for run in pilots.waiting(location):
         try:
             if fields := _fields(location, run):
-                Schema.agreed([fields], given, interpolate)
+                _agreed([fields], given, options)
         except ModelError:
             yield run
+
+
+def _agreed(
+    runs: list[Mapping[str, Field]], given: Mapping[str, Coordinate], options: RunOptions
+) -> Schema:
+    return Schema.agreed(
+        runs, given, options.interpolate, ragged=options.ragged, keep_missing=options.keep_missing
+    )
 
 
 def _fields(location: Location, run: pilots.Run) -> Mapping[str, Field] | None:

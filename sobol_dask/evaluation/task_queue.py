@@ -99,7 +99,7 @@ class TaskQueue:
             slots=max(dispatcher.slots, 1),
             vectorized=self._options.vectorized,
         )
-        schema = pilot.schema(self._given, self._options.interpolate)
+        schema = pilot.schema(self._given, self._options)
         present = Snapshot.open(self.snapshot.location)  # With any finding since the start.
         self.snapshot = structure.lay_out(present, schema, seconds=seconds, most_rows=rows)
         self._start_blocks()

@@ -25,7 +25,6 @@ from sobol_dask.models.outputs import (
     as_fields,
     check_first_run,
     doubts_of,
-    reading_as,
 )
 from sobol_dask.models.protocol import Model
 from sobol_dask.models.written import WrittenFiles
@@ -53,8 +52,7 @@ def serve(socket: int, memory: int, crash_log: int) -> None:
         while connection.poll(_IDLE_SECONDS):
             batch = connection.recv()
             calls = _Calls(model, batch, shared.arrays(batch), connection.send, written)
-            with reading_as(released=bool(batch.schema and batch.schema.released)):
-                calls.all_at_once() if batch.vectorized else calls.one_by_one()
+            calls.all_at_once() if batch.vectorized else calls.one_by_one()
             for stream in (sys.stdout, sys.stderr):
                 with contextlib.suppress(OSError, ValueError):
                     stream.flush()

@@ -1,7 +1,6 @@
 """Bring whatever a model returns to one normal form: named fields."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -39,11 +38,6 @@ def as_batch(value: object, size: int) -> dict[str, Field]:
 
 def doubts_of(fields: Mapping[str, Field]) -> set[str]:
     return {doubt for item in fields.values() for doubt in item.doubts}
-
-
-@contextmanager
-def reading_as(*, released: bool) -> Iterator[None]:
-    yield
 
 
 class NotFiniteFailure(RunFailure):

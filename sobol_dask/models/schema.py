@@ -39,7 +39,6 @@ class Schema:
     masks: Mapping[str, NDArray[np.bool_]] = field(default_factory=dict)  # Where NaN is expected.
     keep_missing: bool = False  # NaN is allowed anywhere.
     doubts: tuple[str, ...] = ()  # About the runs that it was taken from.
-    released: bool = False
 
     @classmethod
     def agreed(
@@ -115,9 +114,6 @@ class Schema:
             if output.role == Role.CUT:
                 stored[name] = self._cut(fields, output.about) if interpolate else np.zeros(2)
         return stored
-
-    def read_otherwise(self, fields: object) -> bool:
-        return False
 
     def check_given(self, given: Mapping[str, Coordinate]) -> None:
         for name, coordinate in given.items():

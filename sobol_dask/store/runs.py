@@ -98,8 +98,7 @@ def absorb(snapshot: Snapshot, block: Block, samples: Iterable[int], interpolate
             outcomes.succeed(position, values, pilot.seconds)
             outcomes.doubts |= doubts_of(pilot.result)
         except RunFailure as failure:
-            if not snapshot.schema.read_otherwise(pilot.result):  # Else it is made again.
-                outcomes.fail(position, RunFailure.of(failure), pilot.seconds)
+            outcomes.fail(position, RunFailure.of(failure), pilot.seconds)
     save(snapshot, block, np.array(samples) - snapshot.samples_of(block).start, outcomes)
     for sample in samples:
         pilots.discard(location, (block.arm, sample))

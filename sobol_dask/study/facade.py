@@ -131,6 +131,8 @@ class Study:
         isolate: bool = False,
         files: Sources = (),
         repeats: int = 2,
+        ragged: bool | str = False,
+        keep_missing: bool = False,
     ) -> tables.Status:
         """Make the runs that are missing. A run that fails is recorded, and does not raise.
 
@@ -173,6 +175,11 @@ class Study:
         repeats : int
             Runs to make twice, over the study's whole life, to see that equal inputs give equal
             outputs. A difference is warned of, and stays in the `status`.
+        ragged : bool or str
+            Keep each run's curves on their own points and to their own end, which becomes an
+            output such as ``time_end``. A name says along which dimension. See `align`.
+        keep_missing : bool
+            Keep a run that is NaN in cells where others are not. By default it fails.
         """
         options = {k: v for k, v in locals().items() if k not in ("self", "model")}
         codes = evaluate(self._location, model, RunOptions(**options))
@@ -272,14 +279,23 @@ class Study:
         write_pending(self.pending(), path)
 
     def ingest(
-        self, results: Any, *, coords: Mapping[str, Any] | None = None, interpolate: bool = False
+        self,
+        results: Any,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        interpolate: bool = False,
+        ragged: bool | str = False,
+        keep_missing: bool = False,
     ) -> tables.Status:
         """Store runs that were made elsewhere, in any order and any number of batches.
 
         `results` is a table, or its path, with a column ``run``; or a dict from id to output. A
-        batch with an unknown id or a conflicting duplicate is refused, and changes nothing.
+        batch with an unknown id or a conflicting duplicate is refused, and changes nothing. The
+        keywords are those of `run`.
         """
-        external.ingest(self._location, results, coords, interpolate)
+        external.ingest(
+            self._location, results, coords, interpolate, ragged=ragged, keep_missing=keep_missing
+        )
         return self.status()
 
     @property

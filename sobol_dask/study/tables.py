@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, FAILED, PENDING, Design, run_id
 from sobol_dask.models.attempt import kinds_of
+from sobol_dask.models.forms import Output
 from sobol_dask.result import html
 from sobol_dask.store import Snapshot, runs
 from sobol_dask.store.claim import live_driver
@@ -115,10 +116,7 @@ def provenance(snapshot: Snapshot) -> dict[str, Any]:
 def summary(snapshot: Snapshot) -> list[tuple[str, str]]:
     design = snapshot.design
     outputs = snapshot.layout.outputs if snapshot.layout else {}
-    shapes = [
-        f"{name} ({', '.join(f'{d}: {s}' for d, s in zip(o.dims, o.shape, strict=True))})"
-        for name, o in outputs.items()
-    ]
+    shapes = [f"{name} ({_sizes(output)})" for name, output in outputs.items()]
     arms = f"{len(design.arms)} arms"
     if snapshot.n_paired < snapshot.n:
         arms = f"{snapshot.n_paired:,} paired in {arms}" if snapshot.n_paired else "plain runs"
@@ -128,6 +126,11 @@ def summary(snapshot: Snapshot) -> list[tuple[str, str]]:
         ("runs", repr(status(snapshot)).partition("\n")[0]),
         ("outputs", ", ".join(shapes).replace(" ()", "") or "none yet"),
     ]
+
+
+def _sizes(output: Output) -> str:
+    sizes = zip(output.dims, output.shape, strict=True)
+    return ", ".join(f"{dim}: {'ragged' if dim == output.ragged else size}" for dim, size in sizes)
 
 
 def input_rows(design: Design) -> list[tuple[str, str, str]]:

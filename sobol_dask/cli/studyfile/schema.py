@@ -20,6 +20,8 @@ from sobol_dask.cli.studyfile.fields import (
 )
 from sobol_dask.cli.studyfile.mistakes import as_toml
 from sobol_dask.cli.studyfile.syntax import CREDENTIAL
+from sobol_dask.engine.alignment import alignment_keywords
+from sobol_dask.errors import DefinitionError
 from sobol_dask.registry import INTERVALS, METHODS, ON_FAILED, SAMPLERS
 
 MAX_GRID = 10**8
@@ -147,6 +149,12 @@ def _grid(value: object) -> object:
     return {"values": value} if isinstance(value, list) else value
 
 
+def _ragged(value: object) -> object:
+    if not isinstance(value, bool | str):
+        raise Invalid('must be true, or the name of a dimension, as "time".')
+    return value
+
+
 class RunTable(Section, title="under [run]"):
     """Options of `Study.run`."""
 
@@ -160,6 +168,8 @@ class RunTable(Section, title="under [run]"):
     isolate: bool = False
     files: Annotated[Any, BeforeValidator(_paths)] = None
     repeats: Annotated[Whole, Field(ge=0)] = 2
+    ragged: Annotated[Any, BeforeValidator(_ragged)] = False
+    keep_missing: bool = False
 
 
 def _scales(value: object) -> object:
@@ -167,6 +177,20 @@ def _scales(value: object) -> object:
     positive = scales and all(type(s) in (int, float) and 0 < s < np.inf for s in scales)
     if not (positive or isinstance(value, bool)):
         raise Invalid("must be true, or a table of output = a positive scale in its units.")
+    return value
+
+
+def _alignment(value: object) -> object:
+    try:
+        alignment_keywords(value)
+    except DefinitionError as error:
+        raise Invalid(f'must be like "hold" or {{ how = "fill", value = 0 }}. {error}') from None
+    return value
+
+
+def _missing(value: object) -> object:
+    if value != "drop" and not (type(value) in (int, float) and np.isfinite(value)):  # type: ignore[call-overload]
+        raise Invalid('must be "drop", or a number to fill with.')
     return value
 
 
@@ -179,6 +203,8 @@ class AnalysisTable(Section, title="under [analysis]"):
     weights: Text | None = None
     joint: Annotated[Any, BeforeValidator(_scales)] = None
     on_failed: Annotated[Literal[*ON_FAILED], Word] | None = None  # type: ignore[valid-type]
+    align: Annotated[Any, BeforeValidator(_alignment)] = None
+    missing: Annotated[Any, BeforeValidator(_missing)] = None
 
 
 class PrecisionTable(Section, title="under [precision]"):
