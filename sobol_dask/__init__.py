@@ -28,6 +28,7 @@ _HOMES = {
     "Result": "result",
     "Seed": "design",
     "Study": "study",
+    "align": "engine.alignment",
     "analyze": "methods.api",
     "concentration_bounds": "methods.bounds.api",
     "from_openturns": "interop",
@@ -43,6 +44,7 @@ if typing.TYPE_CHECKING:
     from sobol_dask.bases.api import project
     from sobol_dask.bases.projected import Projected
     from sobol_dask.design import Choice, Joint, Seed
+    from sobol_dask.engine.alignment import align
     from sobol_dask.interop import from_openturns, from_salib, from_scipy
     from sobol_dask.methods.api import analyze
     from sobol_dask.methods.bounds.api import concentration_bounds
@@ -78,6 +80,7 @@ __all__ = [
     "SobolDaskWarning",
     "StoreError",
     "Study",
+    "align",
     "analyze",
     "concentration_bounds",
     "from_openturns",
