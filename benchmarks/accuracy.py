@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.accuracy_cases import ROUGH, SMOOTH, random_product
 from sobol_dask import SobolDaskWarning
 from sobol_dask.design import Design
+from sobol_dask.design.sampled import Sampled
 from sobol_dask.engine.options import Options
 from sobol_dask.methods.api import analyze_with
 from tests.support import outputs_of
@@ -80,7 +81,7 @@ def analyze(case, method, n, seed, per_coordinate=False):
     with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):
         return analyze_with(
             dataset,
-            (design, design.unit_points(n)),
+            Sampled(design, n),
             Options(estimator=method, per_coordinate=per_coordinate),
         )
 

@@ -27,7 +27,7 @@ METHODS = {
     "auto": _PICK_FREEZE,
     "janon": _PICK_FREEZE,
     "saltelli": _PICK_FREEZE,
-    "surrogate": Method("sobol_dask.methods.surrogate.driver:analyze", True, needs_inputs=True),
+    "surrogate": Method("sobol_dask.methods.surrogate.driver:analyze", needs_inputs=True),
 }
 ALIGNMENTS = ("hold", "fill", "rescale", "common")
 INTERVALS = ("asymptotic", "bootstrap")

@@ -12,8 +12,9 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from sobol_dask.design import Design
+from sobol_dask.design import DONE, UNPLANNED, Design
 from sobol_dask.design.arms import coordinates
+from sobol_dask.design.sampled import Sampled
 
 ROOT = Path(__file__).parents[1]
 
@@ -32,6 +33,24 @@ def outputs_of(model, inputs, n, *, seed=0, **options):
     y = np.stack([model(**design.values(codes, arm)) for arm in range(len(design.arms))])
     dims = ("arm", "sample", *(f"dim_{axis}" for axis in range(y.ndim - 2)))
     coords = coordinates(design.arms, n, sampler=design.sampler, seed=seed, subsets=design.subsets)
+    return xr.Dataset({"y": (dims, y)}, coords=coords)
+
+
+def runs_of(model, inputs, n, *, paired=None, seed=0, **options):
+    """Like `outputs_of`, but carrying the inputs, and with arms on the first `paired` samples only."""
+    design = Design.define(inputs, seed=seed, **options)
+    paired = n if (paired := design.check_paired(paired)) is None else paired
+    arms, codes = design.arms if paired else design.arms[:1], design.codes(design.unit_points(n))
+    first = np.asarray(model(**design.values(codes, 0)))
+    y = np.full((len(arms), *first.shape), np.nan)
+    status = np.full((len(arms), n), UNPLANNED, dtype=np.int8)
+    y[0], status[0], status[:, :paired] = first, DONE, DONE
+    for arm in range(1, len(arms)):
+        y[arm, :paired] = model(**design.values(codes[:, :paired], arm))
+    about = {"sampler": design.sampler, "seed": seed, "status": status, "subsets": design.subsets}
+    coords = coordinates(arms, n, **about)
+    coords["sample"][2].update(Sampled(design, n).attrs())
+    dims = ("arm", "sample", *(f"dim_{axis}" for axis in range(y.ndim - 2)))
     return xr.Dataset({"y": (dims, y)}, coords=coords)
 
 

@@ -27,12 +27,15 @@ class Sampled:
         The unit points of A, and of B. Without them the design draws them again.
     draws : int, optional
         If the law is itself an estimate, the number of rows that it rests on.
+    codes : array (2, n, width), optional
+        The stored values, for a Joint that the design alone cannot draw.
     """
 
     design: Design
     n: int
     given: Floats | None = None
     draws: int | None = None
+    codes: Floats | None = None
 
     @cached_property
     def unit(self) -> Floats:

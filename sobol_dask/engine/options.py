@@ -24,6 +24,7 @@ class Options:
     interval: str = "asymptotic"
     per_coordinate: bool | str | os.PathLike[str] = True
     client: Any = None
+    shapley: bool = False
     align: str | Mapping[str, Any] | None = None
     missing: str | float | None = None
 
@@ -51,6 +52,13 @@ class Options:
         if self.client is not None and not hasattr(self.client, "scheduler_info"):
             raise DefinitionError(
                 f"client={self.client!r} is not a distributed.Client. Pass Client(address)."
+            )
+        if not isinstance(self.shapley, bool):
+            raise DefinitionError(f"shapley={self.shapley!r} is not True or False.")
+        if self.shapley and not METHODS[self.estimator].needs_inputs and self.estimator != "auto":
+            raise DefinitionError(
+                f"Shapley effects come from the surrogate, which estimator={self.estimator!r} does "
+                "not use. Leave the estimator out."
             )
         _check_joint(self.joint)
         fills = isinstance(self.missing, Real) and math.isfinite(self.missing)

@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 
 from sobol_dask.arrays import Flags, Floats
 from sobol_dask.design.arms import DONE, FINDINGS
+from sobol_dask.design.sampled import Sampled
 from sobol_dask.engine import gaps, tiles, weights
 from sobol_dask.engine.metric import Metric
 from sobol_dask.engine.options import Options
 from sobol_dask.engine.outputs import WeightedOutput, arrays_of, grid_of
 from sobol_dask.engine.rounding import VARIANCE_RANGE
-from sobol_dask.engine.runs import Runs, Selection, select
+from sobol_dask.engine.runs import Runs, Selection, as_far_as_paired, select
 from sobol_dask.engine.scheduling import Scheduler, task
 from sobol_dask.errors import AnalysisError
 from sobol_dask.models.forms import GAPS
@@ -47,7 +48,7 @@ class Prepared:
     options: Options
     scheduler: Scheduler
     notes: tuple[str, ...]
-    inputs: Any = None  # What is known of the runs' inputs, for a method that needs them.
+    inputs: Sampled | None = None
     rescaled: bool = False
 
     def check_range(self, variances: Iterable[float]) -> None:
@@ -95,6 +96,7 @@ def prepare(
 ) -> Prepared:
     """Check outputs that have been through `as_dataset`, without reading them."""
     arrays, runs = arrays_of(outputs), Runs.of(outputs)
+    runs = as_far_as_paired(runs) if options.partial else runs
     _check_joint(options, list(arrays))
     grids = {name: grid_of(array) for name, array in arrays.items()}
     weighted = weights.resolve(options.weights, grids)

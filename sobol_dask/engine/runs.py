@@ -78,12 +78,22 @@ class Selection:
     unfinished: int
     warnings: tuple[str, ...]
     failed: Flags  # (arm, finished sample)
+    failed_samples: NDArray[np.int64]  # The numbers of those that are dropped.
 
 
 def complete_arms(outputs: xr.Dataset) -> xr.Dataset:
     """Keep the arms that every sample has."""
     complete = (_status(outputs) != UNPLANNED).all(axis=1)
     return outputs if complete.all() else outputs.isel(arm=np.flatnonzero(complete))
+
+
+def as_far_as_paired(runs: Runs) -> Runs:
+    """Take samples for plain runs while they wait for arms that were added later."""
+    added = (runs.status == UNPLANNED).any(axis=1)
+    waiting = np.logical_or.accumulate((runs.status[added] == PENDING).any(axis=0))
+    return replace(
+        runs, status=np.where(np.outer(added, waiting), UNPLANNED, runs.status).astype(np.int8)
+    )
 
 
 def select(runs: Runs, *, on_failed: str, partial: bool, not_finite: Flags | None) -> Selection:
@@ -109,7 +119,12 @@ def select(runs: Runs, *, on_failed: str, partial: bool, not_finite: Flags | Non
             f"failed or non-finite runs: {runs.named(failed)}.",
         )
     return Selection(
-        kept, int(dropped.sum()), int((~finished).sum()), warnings, failed[:, finished]
+        kept,
+        int(dropped.sum()),
+        int((~finished).sum()),
+        warnings,
+        failed[:, finished],
+        runs.samples[dropped],
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 from uuid import uuid4
 
 import dask
+import numpy as np
 from dask.core import flatten, get
 from dask.delayed import Delayed, delayed
 from dask.task_spec import Alias, DataNode, Task
@@ -34,6 +35,11 @@ class Scheduler:
     def compute(self, tasks: Any) -> Any:
         """Replace each task in some nested lists by its result."""
         return dask.compute(tasks, scheduler=self.choice, optimize_graph=False)[0]
+
+    def load(self, arrays: Sequence[Any]) -> list[Any]:
+        """Bring lazy arrays into this process's memory."""
+        loaded = dask.compute(*arrays, scheduler=self.choice)
+        return [np.ma.filled(x.astype(float), np.nan) if np.ma.isMA(x) else x for x in loaded]
 
     def persist(self, tasks: Any) -> Any:
         """Like `compute`, but results stay with the workers, behind new tasks.

@@ -6,7 +6,7 @@ nothing moves between workers.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise, product
 from typing import Any
 
@@ -54,6 +54,13 @@ class Strip:
     @property
     def shape(self) -> tuple[int, ...]:
         return shape_of(self.region)
+
+    def followed_by(self, other: "Strip") -> "Strip":
+        """Append the tiles of later samples."""
+        end = self.samples[-1].stop
+        later = [slice(end + part.start, end + part.stop) for part in other.samples]
+        tiles, loaders = [*self.tiles, *other.tiles], [*self.loaders, *other.loaders]
+        return replace(self, tiles=tiles, samples=[*self.samples, *later], loaders=loaders)
 
     def map(
         self, name: str, function: Callable[..., Any], *arguments: Any, **constants: Any
@@ -129,7 +136,8 @@ def _heights(output: WeightedOutput, width: int) -> tuple[int, ...]:
     arms, n = output.array.shape[:2]
     height = max(1, TILE_VALUES // (arms * width))
     if not output.array.chunks:
-        return _even([n], [max(height, 256)])[0]  # These are views, and cost no memory.
+        # These are views, and cost no memory. Several of them keep the threads busy.
+        return _even([n], [max(min(height, -(-n // 4)), 256)])[0]
     merged = [0]
     for size in output.array.chunks[1]:
         if merged[-1] and merged[-1] + size > height // 2:

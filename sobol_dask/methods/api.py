@@ -10,11 +10,13 @@ from typing import Any
 import xarray as xr
 
 from sobol_dask.bases.share import separate_residuals
+from sobol_dask.design.sampled import Sampled
 from sobol_dask.engine.alignment import aligned_as
 from sobol_dask.engine.options import Options
 from sobol_dask.engine.outputs import as_dataset
 from sobol_dask.engine.preparation import on_usable_samples
 from sobol_dask.errors import AnalysisError, SobolDaskWarning
+from sobol_dask.methods import auto
 from sobol_dask.methods.pick_freeze.arms import paired_samples
 from sobol_dask.registry import METHODS
 from sobol_dask.result import Result
@@ -34,6 +36,7 @@ def analyze(
     interval: str = "asymptotic",
     per_coordinate: bool | str | os.PathLike[str] = True,
     client: Any = None,
+    shapley: bool = False,
     align: str | Mapping[str, Any] | None = None,
     missing: str | float | None = None,
 ) -> Result:
@@ -44,9 +47,10 @@ def analyze(
     outputs : xarray.Dataset or xarray.DataArray
         ``study.outputs``, or any expression of it that keeps the dimensions ``arm`` and
         ``sample``. Lazy outputs are read a tile at a time, and may be larger than memory.
-    estimator : {"auto", "janon", "saltelli"}
-        ``"janon"`` is the paper's, and ``"saltelli"`` that of SciPy and SALib. ``"auto"`` is the
-        most accurate, and may improve between releases. ``study.analyze`` also has ``"surrogate"``.
+    estimator : {"auto", "surrogate", "janon", "saltelli"}
+        ``"auto"`` is the most accurate, and may improve between releases. It is ``"surrogate"``
+        wherever the inputs are known, unless the outputs are very large. ``"janon"`` is the
+        paper's, and ``"saltelli"`` that of SciPy and SALib; both use only the paired samples.
     confidence : float
         The probability that an interval holds the true index.
     weights : array, str or mapping, optional
@@ -69,6 +73,8 @@ def analyze(
     client : distributed.Client, optional
         By default the active client, or else dask's threads. Outputs that are already in memory
         are analysed in this process.
+    shapley : bool
+        Add Shapley effects, which share the variance out among the inputs and add up to 1.
     align : {"hold", "rescale", "common"} or mapping, optional
         How to put ragged curves on one grid, or the keywords of `align`, such as
         ``{"how": "fill", "value": 0}``.
@@ -105,8 +111,10 @@ def analyze(
     return analyze_with(outputs, None, options)
 
 
-def analyze_with(outputs: xr.Dataset | xr.DataArray, inputs: Any, options: Options) -> Result:
-    """Like `analyze`, given what is known of the inputs."""
+def analyze_with(
+    outputs: xr.Dataset | xr.DataArray, inputs: Sampled | None, options: Options
+) -> Result:
+    """Like `analyze`, given a study's own record of its inputs."""
     dataset, notes = _checked(outputs, options)
     result = _apply(dataset, inputs, options, notes)
     _warn(result.attrs["notes"])
@@ -114,7 +122,7 @@ def analyze_with(outputs: xr.Dataset | xr.DataArray, inputs: Any, options: Optio
 
 
 def convergence(
-    outputs: xr.Dataset | xr.DataArray, inputs: Any = None, **options: Any
+    outputs: xr.Dataset | xr.DataArray, inputs: Sampled | None = None, **options: Any
 ) -> xr.Dataset:
     """The generalized indices (n, output, input) that the first 16, 32, ... samples give.
 
@@ -147,14 +155,21 @@ def _checked(outputs: object, options: Options) -> tuple[xr.Dataset, tuple[str, 
 
 
 def _apply(
-    dataset: xr.Dataset, inputs: Any, options: Options, notes: tuple[str, ...] = ()
+    dataset: xr.Dataset, inputs: Sampled | None, options: Options, notes: tuple[str, ...] = ()
 ) -> Result:
     """Give the chosen method what it needs, or say what is missing."""
-    method = METHODS[options.estimator]
+    carried = Sampled.from_attrs(dataset["sample"].attrs)
+    if inputs is None or (carried and carried.design.to_json() != inputs.design.to_json()):
+        inputs = carried
+    name, remarks = options.estimator, tuple[str, ...]()
+    if name == "auto":
+        name, remarks = auto.choose(dataset, carried and inputs, options)
+    method, notes = METHODS[name], notes + remarks
     if method.needs_inputs and inputs is None:
         raise AnalysisError(
-            f"estimator={options.estimator!r} needs the inputs, which outputs do not carry. Use "
-            f"study.analyze(expression, estimator={options.estimator!r})."
+            "This analysis needs the inputs of each run, which these outputs do not carry. Keep the "
+            "attributes of the coordinate 'sample', or use study.analyze(expression, "
+            'estimator="surrogate").'
         )
     if method.needs_arms:
         dataset = paired_samples(dataset)
@@ -165,5 +180,5 @@ def _apply(
 
 
 def _warn(notes: Sequence[str]) -> None:
-    for note in notes:
+    for note in (note for note in notes if note != auto.SKIPPED):  # That one is no doubt.
         warnings.warn(note, SobolDaskWarning, stacklevel=4)

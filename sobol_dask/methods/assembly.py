@@ -58,6 +58,7 @@ def assemble(
     notes: Sequence[str] = (),
     writer: Writer | None = None,
     strips: Sequence[Sequence[Arrays]] = (),
+    main_effects: Mapping[str, xr.Dataset] | None = None,
 ) -> Result:
     """Finish, given the estimates by output, and for each output what `writer` gave its strips."""
     generalized, covariance = _generalized(prepared, measures, estimates, attrs)
@@ -73,11 +74,12 @@ def assemble(
                 dataset[name].values[...] = ends.reshape(dataset[name].shape)
             dataset.attrs["interval_method"] = attrs["interval_method"]
         per_coordinate[output.name] = dataset
+    result = Result(generalized, per_coordinate, attrs, covariance, main_effects or {})
     if writer is None or writer.target is None:
-        return Result(generalized, per_coordinate, attrs, covariance)
+        return result
     for name, dataset in per_coordinate.items():
         writer.target.write(name, dataset.compute())
-    writer.target.finish(generalized, attrs, covariance)
+    writer.target.finish(result)
     return Result.load(writer.target.path)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from sobol_dask.arrays import Floats
 from sobol_dask.design.sampling import Sampler
 from sobol_dask.engine.preparation import JOINT, Prepared
 from sobol_dask.methods import bootstrap, intervals, joint
@@ -22,14 +23,9 @@ def infer(
 ) -> tuple[dict[str, Estimates], list[str]]:
     """Give the estimates by output, and the notes. `sampler` is how to read the influences."""
     named = {output.name: one for output, one in zip(prepared.outputs, found, strict=True)}
-    notes = []
-    for name, one in named.items():
-        if one.variance > 0:
-            notes += intervals.cautions(one.energy, name)
-        else:
-            notes.append(f"The output {name!r} is constant, up to rounding, so it has no indices.")
+    notes = [note for name, one in named.items() for note in cautions(name, one.energy)]
     if prepared.options.joint:
-        named[JOINT] = _joint(prepared, named)
+        named[JOINT] = joint_of(prepared, named)
     return {name: _estimates(prepared, measures, x, sampler) for name, x in named.items()}, notes
 
 
@@ -55,13 +51,29 @@ def _estimates(
     return Estimates(values, low, high, covariance, found.variance)
 
 
-def _joint(prepared: Prepared, named: Mapping[str, Linearized]) -> Linearized:
+def cautions(output: str, energy: Floats) -> list[str]:
+    """`energy` is each sample's term of the variance."""
+    if energy.mean() > 0:
+        return intervals.cautions(energy, output)
+    return [f"The output {output!r} is constant, up to rounding, so it has no indices."]
+
+
+def joined(
+    prepared: Prepared, variances: Mapping[str, float]
+) -> tuple[list[str], list[float] | None]:
+    """The outputs in the joint index, and their scales if any were given.
+
+    A constant output is among them only if all are constant.
+    """
     scales, units = prepared.options.joint, {x.name: x.unit for x in prepared.outputs}
-    chosen = list(scales) if isinstance(scales, Mapping) else list(named)
-    varying = [name for name in chosen if named[name].variance > 0]
-    if not varying:
-        return named[chosen[0]]
-    parts = [named[name] for name in varying]
-    if isinstance(scales, Mapping):
-        return joint.scaled(parts, [scales[name] / units[name] for name in varying])
-    return joint.standardized(parts)
+    chosen = list(scales) if isinstance(scales, Mapping) else list(variances)
+    names = [name for name in chosen if variances[name] > 0] or chosen[:1]
+    return names, [scales[x] / units[x] for x in names] if isinstance(scales, Mapping) else None
+
+
+def joint_of(prepared: Prepared, named: Mapping[str, Linearized]) -> Linearized:
+    names, scales = joined(prepared, {name: one.variance for name, one in named.items()})
+    parts = [named[name] for name in names]
+    if not parts[0].variance > 0:
+        return parts[0]
+    return joint.standardized(parts) if scales is None else joint.scaled(parts, scales)

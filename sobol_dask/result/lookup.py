@@ -10,7 +10,12 @@ from sobol_dask.errors import AnalysisError
 from sobol_dask.result.parts import Parts
 
 ORDERS = ("first_order", "total_order")
-TITLES = {"first_order": "first order", "total_order": "total", "second_order": "second order"}
+TITLES = {
+    "first_order": "first order",
+    "total_order": "total",
+    "second_order": "second order",
+    "shapley": "Shapley",
+}
 
 
 def measures(indices: xr.Dataset) -> list[str]:

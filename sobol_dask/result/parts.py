@@ -1,7 +1,7 @@
 """The data of a result, which is all that the modules beside it need."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
@@ -13,3 +13,4 @@ class Parts:
     per_coordinate: Mapping[str, xr.Dataset]
     attrs: dict[str, Any]
     covariance: xr.DataArray | None = None
+    main_effects: Mapping[str, xr.Dataset] = field(default_factory=dict)

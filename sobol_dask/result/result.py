@@ -34,6 +34,10 @@ class Result(Parts):
     covariance : xarray.DataArray or None
         Covariance of the generalized estimates, with dimensions
         (output, order, input, other_order, other).
+    main_effects : mapping of str to xarray.Dataset
+        For each output, its ``mean`` given the value of each leading input, with dimensions
+        (input, input_level, ...). The levels' values are in ``input_value``, or for text in
+        ``input_label``. They come from the surrogate, and are empty without one.
 
     Examples
     --------

@@ -1,12 +1,12 @@
 """Save and load results, and never replace what is not one.
 
-NetCDF and zarr hold the same groups: ``generalized``, ``covariance`` and
-``per_coordinate/<output>``. The root's one attribute marks a result, and is completed last.
+NetCDF and zarr hold the same groups: ``generalized``, ``covariance``, ``per_coordinate/<output>``
+and ``main_effects/<output>``. The root's one attribute marks a result, and is completed last.
 """
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
@@ -22,7 +22,14 @@ from sobol_dask.result.places import Place, explained, file_system, is_url, repl
 
 _MARK = "sobol_dask_result"
 _SUFFIXES = (".csv", ".json", ".nc", ".zarr")
-_ZARR_ENTRIES = {"zarr.json", "generalized", "covariance", "per_coordinate", ".DS_Store"}
+_ZARR_ENTRIES = {
+    "zarr.json",
+    "generalized",
+    "covariance",
+    "per_coordinate",
+    "main_effects",
+    ".DS_Store",
+}
 _ZARR: dict[str, Any] = {"zarr_format": 3, "consolidated": False}
 
 
@@ -63,13 +70,12 @@ class ZarrTarget:
             for variable, array in arrays.items():
                 group[names[variable]][..., *region] = array
 
-    def finish(
-        self, generalized: xr.Dataset, attrs: dict[str, Any], covariance: xr.DataArray | None
-    ) -> None:
+    def finish(self, result: Parts) -> None:
+        """Write all but the per-coordinate indices."""
         with explained("write", self.path):
-            for group, dataset in _small_groups(generalized, covariance).items():
+            for group, dataset in _small_groups(result).items():
                 encode(dataset).to_zarr(self.path, group=group, **_ZARR)
-            _mark_zarr(self.path, _contents(attrs, self.groups, covariance), mode="a")
+            _mark_zarr(self.path, _contents(result, self.groups), mode="a")
 
 
 def check_target(path: Place) -> None:
@@ -107,7 +113,7 @@ def save(result: Parts, path: Place, output: str | None) -> None:
             for name, indices in result.per_coordinate.items():
                 # Not on a cluster: its workers may not see this machine's folders.
                 target.write(name, indices).compute(scheduler="threads")
-            target.finish(result.generalized, result.attrs, result.covariance)
+            target.finish(result)
 
 
 def load(path: Place) -> Parts:
@@ -122,6 +128,7 @@ def load(path: Place) -> Parts:
         try:
             generalized = read(path, "generalized").load(scheduler="synchronous")
             per_coordinate = {name: read(path, group) for name, group in contents["groups"]}
+            effects = {name: read(path, group) for name, group in contents.get("main_effects", ())}
             covariance = None
             if contents["covariance"]:
                 covariance = read(path, "covariance")["covariance"].load(scheduler="synchronous")
@@ -129,7 +136,7 @@ def load(path: Place) -> Parts:
             raise StoreError(
                 f"The result at {path} is damaged ({error}). Save it again."
             ) from error
-    return Parts(generalized, per_coordinate, contents["attrs"], covariance)
+    return Parts(generalized, per_coordinate, contents["attrs"], covariance, effects)
 
 
 def _check_replaceable(path: str, suffix: str) -> None:
@@ -165,27 +172,25 @@ def _is_result_file(path: Path, suffix: str) -> bool:
     return header.startswith(("output,", "input,")) and measure is not None
 
 
-def _groups(names: Sequence[str]) -> dict[str, str]:
-    return {name: f"per_coordinate/{stored}" for name, stored in portable_names(names).items()}
+def _groups(names: Iterable[str], kind: str = "per_coordinate") -> dict[str, str]:
+    return {name: f"{kind}/{stored}" for name, stored in portable_names(names).items()}
 
 
-def _small_groups(
-    generalized: xr.Dataset, covariance: xr.DataArray | None
-) -> dict[str, xr.Dataset]:
-    groups = {"generalized": generalized}
-    if covariance is not None:
-        groups["covariance"] = covariance.to_dataset(name="covariance")
-    return groups
+def _small_groups(result: Parts) -> dict[str, xr.Dataset]:
+    groups = {"generalized": result.generalized}
+    if result.covariance is not None:
+        groups["covariance"] = result.covariance.to_dataset(name="covariance")
+    effects = _groups(result.main_effects, "main_effects")
+    return groups | {group: result.main_effects[name] for name, group in effects.items()}
 
 
-def _contents(
-    attrs: dict[str, Any], groups: Mapping[str, str], covariance: xr.DataArray | None
-) -> dict[str, Any]:
+def _contents(result: Parts, groups: Mapping[str, str]) -> dict[str, Any]:
     return {
         "version": export.VERSION,
-        "attrs": export.plain(attrs),
+        "attrs": export.plain(result.attrs),
         "groups": list(groups.items()),
-        "covariance": covariance is not None,
+        "covariance": result.covariance is not None,
+        "main_effects": list(_groups(result.main_effects, "main_effects").items()),
     }
 
 
@@ -232,9 +237,9 @@ def _read_zarr(path: str, group: str) -> xr.Dataset:
 
 def _write_netcdf(result: Parts, path: str) -> None:
     groups = _groups(list(result.per_coordinate))
-    contents = _contents(result.attrs, groups, result.covariance)
+    contents = _contents(result, groups)
     xr.Dataset(attrs={_MARK: json.dumps(contents)}).to_netcdf(path, engine="h5netcdf")
-    datasets = _small_groups(result.generalized, result.covariance)
+    datasets = _small_groups(result)
     datasets |= {groups[name]: indices for name, indices in result.per_coordinate.items()}
     # One file cannot be written from several processes.
     with dask.config.set(scheduler="synchronous"):

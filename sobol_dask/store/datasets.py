@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, Input
 from sobol_dask.design.arms import coordinates
+from sobol_dask.design.sampled import Sampled
 from sobol_dask.models import ragged
 from sobol_dask.models.forms import GAPS, Role
 from sobol_dask.models.labels import for_xarray
@@ -60,6 +61,7 @@ def outputs(snapshot: Snapshot) -> xr.Dataset:
         subsets=design.subsets,
         findings=snapshot.findings(),
     )
+    labels["sample"][2].update(Sampled(design, snapshot.n).attrs())
     for name, coordinate in snapshot.schema.coords.items():
         labels[name] = (coordinate.dims, *for_xarray(coordinate.values, coordinate.attrs))
     for dim, extent in extents.items():

@@ -7,13 +7,14 @@ from typing import Any
 
 import xarray as xr
 
+from sobol_dask.design.sampled import Sampled
 from sobol_dask.engine.options import Options
 from sobol_dask.errors import SobolDaskWarning
 from sobol_dask.methods import api
 from sobol_dask.report import failures
 from sobol_dask.result import Result
 from sobol_dask.store import Snapshot, datasets, runs
-from sobol_dask.store.snapshot import UNIT
+from sobol_dask.store.snapshot import CODES, UNIT
 from sobol_dask.study import tables
 
 Outputs = xr.Dataset | xr.DataArray | None
@@ -21,12 +22,12 @@ Outputs = xr.Dataset | xr.DataArray | None
 
 def analyze(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -> Result:
     outputs = datasets.outputs(snapshot) if outputs is None else outputs
-    return api.analyze_with(outputs, (snapshot.design, snapshot.base(UNIT)), Options.of(options))
+    return api.analyze_with(outputs, _inputs(snapshot), Options.of(options))
 
 
 def convergence(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -> xr.Dataset:
     outputs = datasets.outputs(snapshot) if outputs is None else outputs
-    return api.convergence(outputs, (snapshot.design, snapshot.base(UNIT)), **options)
+    return api.convergence(outputs, _inputs(snapshot), **options)
 
 
 def plot_failures(snapshot: Snapshot, ax: Any) -> Any:
@@ -55,3 +56,8 @@ def report(snapshot: Snapshot, path: str | os.PathLike[str], options: dict[str, 
         status=outputs["status"],
         convergence=steps,
     )
+
+
+def _inputs(snapshot: Snapshot) -> Sampled:
+    codes = snapshot.base(CODES) if snapshot.design.joints else None
+    return Sampled(snapshot.design, snapshot.n, snapshot.base(UNIT), codes=codes)

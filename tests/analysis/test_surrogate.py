@@ -10,6 +10,7 @@ from scipy import stats
 import sobol_dask as sd
 from sobol_dask.design import Design
 from sobol_dask.design.arms import FAILED
+from sobol_dask.design.sampled import Sampled
 from sobol_dask.engine.options import Options
 from sobol_dask.methods.api import analyze_with, convergence
 from sobol_dask.methods.surrogate import driver
@@ -29,10 +30,13 @@ class Study:
         self.unit = self.design.unit_points(n)
         self.outputs = outputs_of(model, inputs, n, seed=seed, **options)
 
+    @property
+    def inputs(self):
+        return Sampled(self.design, self.unit.shape[1], self.unit)
+
     def analyze(self, outputs=None, **options):
         outputs = self.outputs if outputs is None else outputs
-        options = {"estimator": "surrogate", **options}
-        return analyze_with(outputs, (self.design, self.unit), Options(**options))
+        return analyze_with(outputs, self.inputs, Options(**{"estimator": "surrogate", **options}))
 
 
 def columns(*values):
@@ -235,7 +239,8 @@ def field(x1, x2, x3):
 def test_chunks_batches_and_the_order_of_arms_change_nothing(weights, monkeypatch, tmp_path):
     study = Study(field, X3, 100)
     whole = study.analyze(weights=weights)
-    monkeypatch.setattr(driver, "BATCH_COEFFICIENTS", 1)
+    monkeypatch.setattr(driver, "LOADED_VALUES", 0)
+    monkeypatch.setattr(driver, "BATCH_LOADINGS", 1)
     monkeypatch.setattr("sobol_dask.engine.tiles.TILE_VALUES", 1)
     cut = study.outputs.isel(arm=[1, 2, 3, 0, 4]).chunk(sample=37, dim_0=4, dim_1=3)
     parts = study.analyze(cut, weights=weights, per_coordinate=tmp_path / "indices.zarr")
@@ -295,7 +300,7 @@ def test_tiny_studies_warn_and_still_answer(n):
 
 
 def test_convergence_shrinks_the_interval(three):
-    table = convergence(three.outputs, (three.design, three.unit), estimator="surrogate")
+    table = convergence(three.outputs, three.inputs, estimator="surrogate")
     widths = (table.first_order_high - table.first_order_low).max(["output", "input"])
     assert widths.sel(n=128) < widths.sel(n=16) / 100
 

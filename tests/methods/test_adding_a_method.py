@@ -12,7 +12,7 @@ from tests.support import uniforms
 
 
 def correlations(prepared):
-    design, unit = prepared.inputs
+    design, unit = prepared.inputs.design, prepared.inputs.unit
     measures = Measures(tuple(design.factors), ("",) * len(design.factors), ("correlation",))
     estimates = {}
     for output in prepared.outputs:

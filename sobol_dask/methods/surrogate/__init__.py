@@ -1,7 +1,8 @@
-"""A cross-fitted surrogate as a control variate.
+"""Indices by way of a cross-fitted surrogate, from plain runs or from any arms that exist.
 
-`families` gives each input orthonormal functions, and `selection` picks a few hundred products of
-them. `folds` fits one such expansion g for each fold of the samples, on the other folds. `control`
-splits every index into the exact part of g and a sampled part of the residual, and `blending`
-weighs the result against that of `auto`.
+`inputs` and `families` give each input orthonormal functions. On those, `folds` fits a surrogate g
+for each fold of the samples, from the other folds: a blend of a sparse `chaos` and a Gaussian
+`process`. `projections` and `conditional` project g as each index asks, for independent and for
+dependent inputs. `control` adds what the residual shows, and `bracket` bounds what it cannot show.
+`driver` is the dask plan, and `passes` are its tasks.
 """

@@ -6,20 +6,21 @@ are exact sums over cells, whatever the distribution, and no quadrature error ca
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement, islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sobol_dask.arrays import Floats
+from sobol_dask.arrays import Flags, Floats
 
 Quantile = Callable[[Floats], Floats]
-Cells = NDArray[np.int16]
+Cells = NDArray[np.int32]
 Degrees = NDArray[np.uint8]
 """Products of functions, as (product, input): which function of each input, or 0 for none."""
 
 HIGHEST_DEGREE = 24
-MOST_CATEGORIES = 64
+MOST_FUNCTIONS = 64
 _MOST_LEVELS = 128
 _DEEPEST_TAIL = 24
 # Powers of an input stand in for those of its rank while their fourth moment stays below this.
@@ -28,52 +29,83 @@ _TAME_POWER = 16.0
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Functions (degree, cell) of one input. The first is the constant 1.
+    """Functions (function, cell) of one input, or of several that are drawn together.
 
-    `edges` part the cells in (0, 1). Unless `ordered`, no degree is simpler than another.
+    The first is the constant 1. `edges` part the cells in (0, 1), and `degrees` say how rough each
+    function is. Only in an `ordered` family does each follow from the one before.
     """
 
     edges: Floats
     values: Floats
+    degrees: NDArray[np.intp]
     ordered: bool = True
 
+    def cells(self, unit: Floats) -> Cells:
+        return np.searchsorted(self.edges, unit, side="right").astype(np.int32)
 
-CONSTANT = Family(np.empty(0), np.ones((1, 1)))
+
+CONSTANT = Family(np.empty(0), np.ones((1, 1)), np.zeros(1, dtype=np.intp))
 """The family of an input that a surrogate cannot use."""
 
 
-def family(kind: str, quantile: Quantile, cells: int, samples: int) -> Family:
-    """Build the functions of an input that a fit on this many samples can use.
+def of_quantile(quantile: Quantile, cells: int, samples: int, *, discrete: bool = False) -> Family:
+    """Build the functions of a distribution that a fit on this many samples can use.
 
-    >>> legendre = family("continuous", lambda u: u, cells=4096, samples=1024)
+    >>> legendre = of_quantile(lambda u: u, cells=4096, samples=1024)
     >>> (legendre.values[:3, -1] ** 2).round(3)
     array([1., 3., 5.])
     """
-    if kind == "seed":
-        return CONSTANT
-    edges = _grid(cells)
-    if kind != "continuous":
-        edges = _jumps(quantile, edges)
+    edges = _jumps(quantile, _grid(cells)) if discrete else _grid(cells)
     mass = np.diff(edges, prepend=0.0, append=1.0)
-    middle = np.append(edges, 1.0) - mass / 2
-    ordered = kind != "choice"
-    count = min(len(mass), HIGHEST_DEGREE + 1 if ordered else MOST_CATEGORIES)
-    values = _polynomials(middle, mass, count)
-    if ordered and count > 2:
-        values = _led_by_powers(values, quantile(middle), mass)
-    # A function that lives where few samples fall cannot be fitted, nor its error be seen.
-    return Family(edges, values[values**4 @ mass <= max(_TAME_POWER, samples / 8)], ordered)
+    return of_numbers(quantile(np.append(edges, 1.0) - mass / 2), mass, samples)
 
 
-def cells_of(families: Sequence[Family], unit: Floats) -> Cells:
-    """Find the cells (input, A or B, sample) of unit points (A or B, sample, input)."""
-    found = [np.searchsorted(f.edges, unit[..., j], side="right") for j, f in enumerate(families)]
-    return np.array(found, dtype=np.int16)
+def of_numbers(x: Floats, mass: Floats, samples: int) -> Family:
+    """The same for cells with these values, in any order, and probabilities."""
+    order, rank = np.argsort(x, kind="stable"), np.empty(len(x))
+    rank[order] = np.cumsum(mass[order]) - mass[order] / 2
+    values = _polynomials(rank, mass, min(len(mass), HIGHEST_DEGREE + 1))
+    if len(values) > 2:
+        values = _led_by_powers(values, x, mass)
+    return _tame(values, np.arange(len(values)), mass, samples, ordered=True)
 
 
-def mixed(cells: Cells, from_b: NDArray[np.bool_]) -> Cells:
-    """The cells (input, arm, sample) of runs whose flags are (arm, sample or 1, input)."""
-    return np.where(np.moveaxis(from_b, -1, 0), cells[:, 1:], cells[:, :1])
+def of_categories(mass: Floats, samples: int) -> Family:
+    """The same for cells that have no order."""
+    values = _polynomials(np.cumsum(mass) - mass / 2, mass, min(len(mass), MOST_FUNCTIONS))
+    return _tame(values, np.minimum(np.arange(len(values)), 1), mass, samples, ordered=False)
+
+
+def of_rows(rows: Floats, is_category: Flags, mass: Floats, samples: int) -> Family:
+    """The same for cells that are rows of values: their polynomials, by total degree."""
+    columns = [rows[:, ~is_category].T]
+    columns += [x == np.unique(x)[1:MOST_FUNCTIONS, None] for x in rows[:, is_category].T]
+    linear = np.array([_standardized(x, mass) for x in np.vstack(columns) if np.ptp(x)])
+    if (count := len(linear)) > MOST_FUNCTIONS - 16:
+        # Of a long series, a model most often feels the mean and the slow changes.
+        slow = np.cos(np.pi * np.outer(np.arange(HIGHEST_DEGREE), np.arange(count) + 0.5) / count)
+        linear = slow @ linear / count**0.5
+    root, basis, degrees = np.sqrt(mass), [np.sqrt(mass)], [0]
+    for degree in range(1, 9):
+        for factors in islice(combinations_with_replacement(linear, degree), 2 * MOST_FUNCTIONS):
+            if len(basis) == MOST_FUNCTIONS:
+                break
+            new = np.prod(factors, axis=0) * root
+            size, earlier = np.linalg.norm(new), np.array(basis)
+            for _ in range(2):
+                new -= (earlier @ new) @ earlier
+            if (norm := np.linalg.norm(new)) > 1e-6 * size:
+                basis.append(new / norm)
+                degrees.append(degree)
+    return _tame(np.array(basis) / root, np.array(degrees), mass, samples, ordered=False)
+
+
+def _tame(
+    values: Floats, degrees: NDArray[np.intp], mass: Floats, samples: int, *, ordered: bool
+) -> Family:
+    """A function that lives where few samples fall cannot be fitted, nor its error be seen."""
+    kept = values**4 @ mass <= max(_TAME_POWER, samples / 8)
+    return Family(np.cumsum(mass)[:-1], values[kept], degrees[kept], ordered)
 
 
 class Products:
@@ -81,23 +113,22 @@ class Products:
 
     def __init__(self, families: Sequence[Family], cells: Cells, dtype: DTypeLike) -> None:
         self._families, self._cells, self._dtype = families, cells, np.dtype(dtype)
-        self._known: dict[tuple[int, int], NDArray[Any]] = {}
+        self._known: dict[int, NDArray[Any]] = {}
 
     def __call__(self, degrees: Degrees, runs: slice = slice(None)) -> NDArray[Any]:
         """Return the values (product, run)."""
         values = np.ones((len(degrees), self._cells[0, runs].size), self._dtype)
         rows, (products, inputs) = list(values), np.nonzero(degrees)
         factors = zip(inputs.tolist(), degrees[products, inputs].tolist(), strict=True)
-        for product, factor in zip(products.tolist(), factors, strict=True):
-            rows[product] *= self._function(factor)[runs]
+        for product, (j, degree) in zip(products.tolist(), factors, strict=True):
+            rows[product] *= self._function(j, degree)[runs]
         return values
 
-    def _function(self, factor: tuple[int, int]) -> NDArray[Any]:
-        if factor not in self._known:
-            j, degree = factor
-            table = self._families[j].values[degree].astype(self._dtype)
-            self._known[factor] = table.take(self._cells[j])
-        return self._known[factor]
+    def _function(self, j: int, degree: int) -> NDArray[Any]:
+        if (key := j * MOST_FUNCTIONS + degree) not in self._known:
+            self._known[key] = self._families[j].values[degree].take(self._cells[j])
+            self._known[key] = self._known[key].astype(self._dtype, copy=False)
+        return self._known[key]
 
 
 def _grid(cells: int) -> Floats:

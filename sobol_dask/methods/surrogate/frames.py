@@ -4,48 +4,64 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from sobol_dask.arrays import Floats
-from sobol_dask.engine.metric import Factored, Metric
+from sobol_dask.engine.metric import Diagonal, Metric
+from sobol_dask.engine.rounding import is_constant
 from sobol_dask.methods.measures import Spread
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The centre and the scale of each coordinate, and the square root of its weight after both.
+    """How each coordinate varies, its scale, and the metric of values that have been scaled.
 
-    The scale is 0 where a coordinate is constant or not finite. `root` is a diagonal, or the
-    factor (coordinate, rank) of a full matrix.
+    The scale is 0 where a coordinate is constant or not finite.
     """
 
-    mean: Floats
+    spread: Spread
     scale: Floats
-    root: Floats
+    metric: Metric
 
     @classmethod
+    @np.errstate(all="ignore")
     def of(cls, spread: Spread, metric: Metric, unit_variance: bool) -> Self:
         varying = ~spread.constant & np.isfinite(spread.variance) & (spread.variance > 0)
         deviation = np.sqrt(np.where(varying, spread.variance, 0.0))
-        if unit_variance:
-            root = varying.astype(float)
-        else:
-            root = (
-                metric.scaled(deviation).factor
-                if isinstance(metric, Factored)
-                else metric.root(deviation)
-            )
         scale = np.divide(1.0, deviation, out=np.zeros_like(deviation), where=varying)
-        return cls(spread.mean, scale, root)
+        scaled = (
+            Diagonal(1.0 * (varying & metric.counted))
+            if unit_variance
+            else metric.scaled(deviation)
+        )
+        return cls(Spread(spread.mean, spread.variance, spread.constant), scale, scaled)
 
+    @np.errstate(all="ignore")
     def standardized(self, values: NDArray[Any]) -> Floats:
-        """Centre and scale (arm or sample, sample or slot, *own dimensions), flattening those."""
-        flat = values.reshape(*values.shape[:2], -1)
-        result = np.zeros(flat.shape)
-        np.subtract(flat, self.mean, out=result, where=self.scale > 0)
+        """Centre and scale values (..., coordinate)."""
+        result = np.subtract(values, self.spread.mean, dtype=np.float64)
         result *= self.scale
+        result[..., self.scale == 0] = 0
         return result
 
-    def weighted(self, values: Floats) -> Floats:
-        """Apply the root of the weights along the last axis."""
-        return values * self.root if self.root.ndim == 1 else values @ self.root
+
+@np.errstate(all="ignore")
+def moments(tile: NDArray[Any]) -> Floats:
+    """The count, the mean and the sum of squared deviations of a tile's first arm."""
+    deviations = tile[0] - (mean := tile[0].mean(axis=0, dtype=np.float64))
+    squares = np.einsum("nk,nk->k", deviations, deviations)
+    return np.stack([np.full_like(mean, len(deviations)), mean, squares])
+
+
+@np.errstate(all="ignore")
+def pooled(*parts: Floats) -> Floats:
+    counts, means, squares = np.moveaxis(parts, 1, 0)
+    mean = means[0] + (counts * (means - means[0])).sum(axis=0) / counts.sum(axis=0)
+    return np.stack(
+        [counts.sum(axis=0), mean, (squares + counts * (means - mean) ** 2).sum(axis=0)]
+    )
+
+
+def spread(moments: Floats, dtype: DTypeLike) -> Spread:
+    count, mean, squares = moments
+    return Spread(mean, squares / count, is_constant(mean, squares / count, dtype))

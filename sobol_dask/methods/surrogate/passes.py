@@ -1,39 +1,35 @@
 """The tasks of a surrogate analysis: what is done to one tile, or to one strip's sums."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from sobol_dask.arrays import Arrays, Floats, add
 from sobol_dask.design.sampling import Sampler
-from sobol_dask.engine.metric import Metric
+from sobol_dask.engine.metric import Factored
+from sobol_dask.engine.tiles import flat
 from sobol_dask.methods import intervals
-from sobol_dask.methods.measures import Measures
 from sobol_dask.methods.pick_freeze import coordinates
 from sobol_dask.methods.pick_freeze.formulas import Estimator
 from sobol_dask.methods.pick_freeze.sums import Sums
-from sobol_dask.methods.surrogate import blending, control, folds
-from sobol_dask.methods.surrogate.families import Cells
-from sobol_dask.methods.surrogate.folds import Scheme, Surrogate
+from sobol_dask.methods.surrogate import bracket, conditional, control, folds, projections
+from sobol_dask.methods.surrogate.blending import Rival
+from sobol_dask.methods.surrogate.bracket import Bracket, Setting
+from sobol_dask.methods.surrogate.folds import Scheme
 from sobol_dask.methods.surrogate.frames import Frame
+from sobol_dask.methods.surrogate.projections import Projected
 
-Tile = NDArray[Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Where a tile's samples start among the kept ones, and their cells."""
-
-    start: int
-    cells: Cells
+# The share of a sketch that goes to all coordinates alike, so that quiet ones get components too.
+_EVEN_SHARE = 0.02
+_TERM_VALUES = 2**19
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Sums over coordinates (term, sample), and those over samples if they were asked for."""
+    """Sums over coordinates (kind, row, sample), and `bracket.sums` if they were asked for."""
 
     per_sample: Floats
     per_coordinate: Floats | float
@@ -42,101 +38,155 @@ class Terms:
         return self.per_sample.nbytes + np.asarray(self.per_coordinate).nbytes
 
 
-def frame(
-    summed: Sums,
-    guess: Floats,
-    metric: Metric,
-    estimator: Estimator,
-    dtype: DTypeLike,
-    unit_variance: bool,
-) -> Frame:
-    return Frame.of(coordinates.spread(summed, guess, estimator, dtype), metric, unit_variance)
-
-
 def sketch(
-    tile: Tile,
-    rows: Rows,
+    tile: Any,
     scheme: Scheme,
     frame: Frame,
+    *,
+    start: int,
     region: tuple[slice, ...],
     shape: tuple[int, ...],
+    variance: float,
 ) -> Floats:
-    """This tile's part (sample, slot, sum) of the sketch of an output of this shape."""
-    runs = frame.weighted(frame.standardized(scheme.training_runs(np.asarray(tile), rows.start)))
-    if frame.root.ndim == 2 or not shape:
-        return runs @ folds.projection(np.arange(runs.shape[2]), runs.shape[2])
-    numbers = np.ravel_multi_index(tuple(np.mgrid[region]), shape).ravel()
-    return runs @ folds.projection(numbers, int(np.prod(shape)))
+    """This tile's part (run, sum) of the sketch of an output of this shape and variance."""
+    runs, size = _training_runs(tile, scheme, frame, start), int(np.prod(shape))
+    numbers = (
+        np.ravel_multi_index(tuple(np.mgrid[region]), shape).ravel() if shape else np.arange(1)
+    )
+    diagonal = frame.metric.diagonal
+    even = _EVEN_SHARE / size * (diagonal > 0)
+    if not isinstance(frame.metric, Factored):
+        return runs @ (
+            folds.projection(numbers, size) * np.sqrt(diagonal / variance + even)[:, None]
+        )
+    both = np.hstack([frame.metric.root(runs) / np.sqrt(variance), runs * np.sqrt(even)])
+    return both @ folds.projection(np.arange(both.shape[1]), both.shape[1])
 
 
-def moments(
-    tile: Tile, rows: Rows, scheme: Scheme, frame: Frame, surrogates: Sequence[Surrogate]
+def fit(scheme: Scheme, sketch: Floats, *, fold: int) -> Projected | None:
+    if not np.isfinite(sketch).all():
+        return None
+    surrogate = folds.fit(scheme, sketch, fold)
+    if scheme.space.correlation is not None:
+        return conditional.project(surrogate, fold, scheme.folds)
+    return projections.project(surrogate, guess=scheme.paired < scheme.n)
+
+
+def guess(surrogates: Sequence[Projected]) -> Floats:
+    """The share of the residual to expect in each row; for want of better, that of g itself."""
+    shares = []
+    for one in surrogates:
+        own = np.einsum("rcc,c->r", one.gram, one.surrogate.shares)
+        shares.append(
+            np.clip(own[:-1] / max(own[-1], 1e-300), 0, 1) if one.guess is None else one.guess
+        )
+    return np.mean(shares, axis=0)
+
+
+def loadings(
+    tile: Any, scheme: Scheme, frame: Frame, surrogates: Sequence[Projected], *, start: int
 ) -> list[Floats]:
-    runs = frame.standardized(scheme.training_runs(np.asarray(tile), rows.start))
-    return folds.moments(scheme, surrogates, runs, rows.cells, rows.start)
+    """This tile's part of each fold's loadings (constant then component, coordinate)."""
+    runs, found = _training_runs(tile, scheme, frame, start), []
+    first = scheme.runs_in(slice(start, start)).start
+    for surrogate in (one.surrogate for one in surrogates):
+        here = (surrogate.runs >= first) & (surrogate.runs < first + len(runs))
+        scores = np.zeros((len(runs), surrogate.scores.shape[1] + 1))
+        scores[surrogate.runs[here] - first] = np.insert(surrogate.scores[here], 0, 1.0, axis=1)
+        found.append(scores.T @ runs / max(len(surrogate.runs), 1))
+    return found
 
 
-def add_moments(*parts: list[Floats]) -> list[Floats]:
+def add_loadings(*parts: list[Floats]) -> list[Floats]:
     return [add(*of_fold) for of_fold in zip(*parts, strict=True)]
 
 
+@np.errstate(all="ignore")
 def terms(
-    tile: Tile,
-    rows: Rows,
+    tile: Any,
     scheme: Scheme,
     frame: Frame,
-    surrogates: Sequence[Surrogate],
-    coefficients: Sequence[Floats],
+    surrogates: Sequence[Projected],
+    loadings: Sequence[Floats],
+    *,
+    start: int,
     per_coordinate: bool,
 ) -> Terms:
-    values = frame.standardized(np.asarray(tile))
-    per_sample: list[Floats] = []
-    sums: Floats | float = 0.0
-    for block in control.blocks(scheme, surrogates, coefficients, values, rows.cells, rows.start):
-        per_sample.append(block.summed_terms(frame))
-        if per_coordinate:
-            sums += control.coordinate_sums(block.coordinate_terms())
-    return Terms(np.hstack(per_sample), sums)
+    values, parts = frame.standardized(flat(tile)), {}
+    sums = np.zeros((9, scheme.space.measures.rows + 2, values.shape[2] * per_coordinate))
+    for split in control.splits(scheme, surrogates, loadings, values, start):
+        parts[tuple(split.samples.tolist())] = split.summed(frame.metric)
+        for part in _some_coordinates(split) if per_coordinate else ():
+            sums[..., part] += bracket.sums(split.at_coordinates(part))
+    return Terms(_in_order(parts), sums)
+
+
+@np.errstate(all="ignore")
+def unit_variance_terms(
+    tile: Any,
+    scheme: Scheme,
+    frame: Frame,
+    surrogates: Sequence[Projected],
+    loadings: Sequence[Floats],
+    found: Bracket,
+    *,
+    start: int,
+) -> Terms:
+    values, parts = frame.standardized(flat(tile)), {}
+    variances = np.where(frame.metric.counted, found.variance, 0.0)
+    for split in control.splits(scheme, surrogates, loadings, values, start):
+        parts[tuple(split.samples.tolist())] = sum(
+            control.with_own_scales(split.at_coordinates(at), variances[at], found.values[:, at])
+            for at in _some_coordinates(split)
+        )
+    return Terms(_in_order(parts), 0.0)
 
 
 def join(*parts: Terms) -> Terms:
     """Join the terms of one strip's tiles, given in the order of their samples."""
-    per_sample = np.hstack([part.per_sample for part in parts])
+    per_sample = np.concatenate([part.per_sample for part in parts], axis=2)
     return Terms(per_sample, add(*(part.per_coordinate for part in parts)))
 
 
-def unit_variance_terms(
-    tile: Tile,
-    rows: Rows,
-    scheme: Scheme,
-    frame: Frame,
-    surrogates: Sequence[Surrogate],
-    coefficients: Sequence[Floats],
-    strip: Terms,
-) -> Terms:
-    values, sums = frame.standardized(np.asarray(tile)), np.asarray(strip.per_coordinate)
-    blocks = control.blocks(scheme, surrogates, coefficients, values, rows.cells, rows.start)
-    parts = [control.unit_variance_terms(b.coordinate_terms(), sums, scheme.n) for b in blocks]
-    return Terms(np.hstack(parts), 0.0)
+def bracket_of(strip: Terms, setting: Setting) -> Bracket:
+    return Bracket.of(np.asarray(strip.per_coordinate), setting)
 
 
-def per_coordinate(
-    strip: Terms,
+def rival(
     summed: Sums,
-    guess: Floats,
+    spread: coordinates.Centred,
+    *,
     estimator: Estimator,
-    dtype: DTypeLike,
     sampler: Sampler,
-    measures: Measures,
     gain: Floats | None,
-    confidence: float,
-) -> Arrays:
-    """Blend a strip's indices with those that `auto` makes of its sums."""
-    n, spread = summed.n, coordinates.spread(summed, guess, estimator, dtype)
-    auto, squares = coordinates.finalize(estimator, summed, spread)
-    stated = intervals.coordinate_variance(squares, sampler, n)
-    own = control.coordinate_indices(np.asarray(strip.per_coordinate), n)
-    rival = blending.Rival(auto, squares / n, stated, gain)
-    values, variances, _ = blending.blend(own, rival)
-    half_widths = intervals.half_width(variances, confidence)
-    return measures.at_coordinates(values, half_widths, half_widths, spread)
+) -> Rival:
+    values, squares = coordinates.finalize(estimator, summed, spread)
+    stated = intervals.coordinate_variance(squares, sampler, summed.n)
+    return Rival(values, squares / summed.n, stated, gain)
+
+
+def per_coordinate(found: Bracket, frame: Frame, rival: Rival | None = None) -> Arrays:
+    values, low, high = (found if rival is None else found.blended(rival)[0]).ends()
+    values[:, frame.scale == 0] = np.nan
+    return found.setting.space.measures.at_coordinates(
+        values, values - low, high - values, frame.spread
+    )
+
+
+def _training_runs(tile: Any, scheme: Scheme, frame: Frame, start: int) -> Floats:
+    values = flat(tile)
+    runs = scheme.runs_in(slice(start, start + values.shape[1]))
+    arms = scheme.arms[runs] if len(values) > 1 else 0
+    return frame.standardized(values[arms, scheme.samples[runs] - start])
+
+
+def _some_coordinates(split: control.Split) -> Iterator[slice]:
+    """Few enough at a time that their terms stay in the cache."""
+    rows, _, samples, _ = split.parts.shape
+    step = max(16, _TERM_VALUES // (2 * rows * samples))
+    return (slice(start, start + step) for start in range(0, split.residual.shape[2], step))
+
+
+def _in_order(parts: dict[Any, NDArray[Any]]) -> Floats:
+    order = np.argsort(np.concatenate(list(parts)))
+    return np.concatenate(list(parts.values()), axis=2)[..., order]

@@ -1,7 +1,7 @@
-"""Choose the products that explain an output, by a greedy search.
+"""A sparse polynomial chaos: the products that explain an output, found by a greedy search.
 
 Each round scores the neighbours of the chosen products against the residual, takes the best, and
-fits again. A sixth of the samples is kept aside to say which round was best.
+fits again. The last runs are kept aside to say which round was best.
 """
 
 from collections.abc import Sequence
@@ -29,40 +29,43 @@ _LEAST_RIDGE, _MOST_RIDGE = 1e-5, 0.05
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The runs that a surrogate is fitted on: some arms of each sample, starting with A and B.
+    """The runs that a surrogate is fitted on. Those from `aside` on judge the fit first.
 
     Attributes
     ----------
-    cells : array (input, sample, slot)
-    arms : array (sample, slot)
+    cells : array (input, run)
+    arms : array (run,)
     from_b : array (arm, input)
+    bases : array (2, run)
+        The runs A and B of each run's sample. A plain run is both.
     """
 
     families: Sequence[Family]
     cells: Cells
     arms: NDArray[np.intp]
     from_b: NDArray[np.bool_]
+    bases: NDArray[np.intp]
+    aside: int
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
-    """Products, the constant first, and the ridge of each as a share of the number of runs."""
+class Chaos:
+    """Products, the constant first, and their coefficients (product, component)."""
 
     degrees: Degrees
-    ridge: Floats
+    coefficients: Floats
 
 
-def select(training: Training, outputs: Floats) -> Expansion:
-    """Choose an expansion for outputs (sample, slot, coordinate)."""
-    n, slots, width = outputs.shape
-    constant = np.zeros((1, len(training.families)), np.uint8)
-    best = Expansion(constant, np.array([_LEAST_RIDGE]))
-    centred = (outputs - outputs.mean(axis=(0, 1))).reshape(-1, width)
-    if not centred.any() or all(len(family.values) == 1 for family in training.families):
-        return best
-    search = _Search(training, centred / np.sqrt(np.mean(centred**2) * width), (n - n // 6) * slots)
-    most = min(MOST_PRODUCTS, n * slots // _RUNS_PER_PRODUCT)
-    least_error, idle_rounds = search.add(constant), 0
+def fit(training: Training, outputs: Floats) -> tuple[Chaos, Floats]:
+    """Fit centred outputs (run, component) whose variances add up to 1.
+
+    Also return the errors on the runs aside, of the fit that had not yet seen them.
+    """
+    search = _Search(training, outputs, training.aside)
+    degrees = np.zeros((1, len(training.families)), np.uint8)
+    most = min(MOST_PRODUCTS, len(outputs) // _RUNS_PER_PRODUCT)
+    least_error, idle_rounds = search.add(degrees), 0
+    ridge, errors = search.ridge, search.residual[training.aside :]
     while (size := len(search.degrees)) < most and least_error > _NEGLIGIBLE_RESIDUAL:
         chosen = search.best_candidates(min(max(_FIRST_ROUND, size), most - size))
         if not len(chosen):
@@ -70,10 +73,13 @@ def select(training: Training, outputs: Floats) -> Expansion:
         error = search.add(chosen)
         idle_rounds = 0 if error < 0.95 * least_error else idle_rounds + 1
         if error < least_error:
-            best, least_error = Expansion(search.degrees, search.ridge), error
+            degrees, ridge, least_error = search.degrees, search.ridge, error
+            errors = search.residual[training.aside :]
         if idle_rounds == 2:
             break
-    return best
+    values = Products(training.families, training.cells, np.float64)(degrees)
+    system = values @ values.T + np.diag(ridge * len(outputs))
+    return Chaos(degrees, cho_solve(cho_factor(system), values @ outputs)), errors.astype(float)
 
 
 class _Search:
@@ -82,13 +88,14 @@ class _Search:
     def __init__(self, training: Training, outputs: Floats, fitted: int) -> None:
         inputs = len(training.families)
         self.training, self.fitted = training, fitted
-        self.products = Products(training.families, training.cells.reshape(inputs, -1), np.float32)
+        self.products = Products(training.families, training.cells, np.float32)
         self.outputs = self.residual = outputs.astype(np.float32)
         self.highest = np.array([len(family.values) - 1 for family in training.families])
         self.degrees: Degrees = np.empty((0, inputs), np.uint8)
         self.values = np.empty((MOST_PRODUCTS, len(outputs)), np.float32)
         self.gram = np.empty((MOST_PRODUCTS, MOST_PRODUCTS))
         self.energy = self.ridge = np.empty(0)
+        self.relevance = self._relevance() * (self.highest > 0)
 
     def add(self, degrees: Degrees) -> float:
         """Fit with these products too, and return the error on the samples kept aside."""
@@ -106,7 +113,7 @@ class _Search:
         return self._solve(moments, self.ridge)
 
     def best_candidates(self, count: int) -> Degrees:
-        importance = _importance(self.training, self.residual) * (self.highest > 0)
+        importance = _importance(self.training, self.residual) * self.relevance
         budget = max(_FEWEST_CANDIDATES, 3 * count, 2 * len(importance))
         simple = _simple_products(importance, self.highest)
         near, priority = self._neighbours(importance)
@@ -119,6 +126,15 @@ class _Search:
         explained = np.square(values @ self.residual[runs]).sum(axis=1)
         scores = explained / (np.vecdot(values, values) + _MOST_RIDGE * runs.stop)
         return candidates[np.argsort(-scores, kind="stable")[:count]]
+
+    def _relevance(self) -> Floats:
+        """With no arms to tell, an input's own effect is the best guess at its interactions."""
+        inputs = len(self.highest)
+        if (self.training.bases[0] != self.training.bases[1]).any():
+            return np.ones(inputs)
+        alone = np.eye(inputs, dtype=np.uint8)
+        low = (np.minimum(alone * degree, self.highest).astype(np.uint8) for degree in (1, 2, 3))
+        return sum(np.square(self.products(x) @ self.outputs).sum(axis=1) for x in low)
 
     def _solve(self, moments: NDArray[Any], ridge: Floats) -> float:
         size = len(moments)
@@ -157,14 +173,15 @@ def _steps(family: Family, degree: Degrees) -> tuple[NDArray[np.intp], Floats]:
 
 def _importance(training: Training, residual: NDArray[Any]) -> Floats:
     """Bound each input's total effect on the residual, from the arms that change it."""
-    runs = residual.reshape(*training.arms.shape, -1)
-    bound = np.full(training.from_b.shape[1], np.square(runs[:, 0] - runs[:, 1]).sum(axis=1).mean())
-    counts = np.bincount(training.arms.ravel(), minlength=len(training.from_b))
-    for base, changed in enumerate([training.from_b, ~training.from_b]):
-        squares = np.square(runs - runs[:, base, None]).sum(axis=2)
-        effect = np.bincount(training.arms.ravel(), squares.ravel(), len(counts))[counts > 0]
+    paired = training.bases[0] != training.bases[1]
+    arms, runs = training.arms[paired], residual[paired]
+    bound = np.full(training.from_b.shape[1], 2 * np.square(residual).sum(axis=1).mean(), float)
+    counts = np.bincount(arms, minlength=len(training.from_b))
+    for base, changed in zip(training.bases, [training.from_b, ~training.from_b], strict=True):
+        squares = np.square(runs - residual[base[paired]]).sum(axis=1)
+        effect = np.bincount(arms, squares, len(counts))[counts > 0]
         bounds = np.where(changed[counts > 0], (effect / counts[counts > 0])[:, None], np.inf)
-        bound = np.minimum(bound, bounds.min(axis=0))
+        bound = np.minimum(bound, bounds.min(axis=0, initial=np.inf))
     return bound
 
 
