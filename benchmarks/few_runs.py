@@ -128,7 +128,10 @@ def geometric_mean(values):
 def one_comparison(name, seed):
     outputs, unit = plain_runs(name, seed)
     y = outputs.y.values[0]
-    found = [ends(analyze(outputs))[0], lars(name, unit, y, lars_degree(name))]
+    file = CACHE / f"{name}-lars-{seed}.npy"  # That fit can take minutes.
+    if not file.exists():
+        np.save(file, lars(name, unit, y, lars_degree(name)))
+    found = [ends(analyze(outputs))[0], np.load(file)]
     return np.array([*found, [rbd_fast(unit, y)] * 2]) - truth(name)
 
 
@@ -224,7 +227,8 @@ from tests.support import outputs_of
 warnings.simplefilter("ignore")
 case, n, widths = (TUNING | HELD_OUT)[sys.argv[1]], int(sys.argv[2]), []
 for seed in range(int(sys.argv[3])):
-    design, outputs = Design.define(case.inputs, seed=seed), outputs_of(case.model, case.inputs, n, seed=seed)
+    design = Design.define(case.inputs, seed=seed)
+    outputs = outputs_of(case.model, case.inputs, n, seed=seed)
     options = {"estimator": "surrogate", "per_coordinate": False}
     x = analyze_with_design(outputs, design, design.unit_points(n), **options).generalized
     widths.append(max(float((x[o + "_high"] - x[o]).max()) for o in ("first_order", "total_order")))
@@ -316,9 +320,7 @@ def speed(names, seeds, each):
         subprocess.run(command, check=True, capture_output=True)
         now = float(subprocess.check_output([sys.executable, "-c", DEMO, f"{folder}/s.zarr"]))
         then = in_the_release(DEMO, f"{folder}/s.zarr")
-    print(
-        f"The demo's analysis: {now:.2f} s, against {then:.2f} s in release 0.1: {now / then:.1f}x\n"
-    )
+    print(f"The demo's analysis: {now:.2f} s, against {then:.2f} s in 0.1: {now / then:.1f}x\n")
 
 
 def main(argv=None):

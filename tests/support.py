@@ -37,7 +37,7 @@ def outputs_of(model, inputs, n, *, seed=0, **options):
 
 
 def runs_of(model, inputs, n, *, paired=None, seed=0, **options):
-    """Like `outputs_of`, but carrying the inputs, and with arms on the first `paired` samples only."""
+    """Like `outputs_of`, but carrying the inputs, and with arms on the `paired` samples only."""
     design = Design.define(inputs, seed=seed, **options)
     paired = n if (paired := design.check_paired(paired)) is None else paired
     arms, codes = design.arms if paired else design.arms[:1], design.codes(design.unit_points(n))

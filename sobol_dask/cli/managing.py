@@ -31,6 +31,7 @@ def init(folder: Path) -> None:
 @click.command()
 @options.store_or_file
 @click.option("--n", type=options.COUNT, help="The new number of base samples.")
+@click.option("--paired", type=options.COUNT, help="The new number that get every arm.")
 @click.option(
     "--subset", "subsets", metavar="A,B", multiple=True, help="Add this set. May be repeated."
 )
@@ -39,6 +40,7 @@ def extend(
     target: str,
     store: str | None,
     n: int | None,
+    paired: int | None,
     subsets: tuple[str, ...],
     second_order: bool | None,
 ) -> None:
@@ -46,14 +48,14 @@ def extend(
 
     The new runs are pending until `run` or `import` supplies them.
     """
-    if not (n or subsets or second_order):
-        raise click.UsageError("Say what to add: --n, --subset or --second-order.")
+    if not (n or paired or subsets or second_order):
+        raise click.UsageError("Say what to add: --n, --paired, --subset or --second-order.")
     from sobol_dask.cli import display
     from sobol_dask.cli.target import Target
 
     study = Target.find(target, store).open()
     members = list(csv.reader(subsets, skipinitialspace=True))
-    study.extend(n, subsets=members, second_order=second_order)
+    study.extend(n, subsets=members, second_order=second_order, paired=paired)
     click.echo(display.status_text(study))
 
 

@@ -93,6 +93,7 @@ analysis = _as_dict(
         help=f"Of the coordinates: {', '.join(WEIGHTS)}, or a NetCDF file.",
     ),
     click.option("--joint", is_flag=True, default=None, help="Add one index over all outputs."),
+    click.option("--shapley", is_flag=True, default=None, help="Add Shapley effects."),
     click.option(
         "--on-failed",
         type=_words(*ON_FAILED),

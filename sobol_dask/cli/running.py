@@ -39,8 +39,8 @@ def run(
 ) -> None:
     """Make the missing runs, and rank the inputs.
 
-    Give the same command again to resume after any interruption, or after raising n or adding
-    subsets in the file.
+    Give the same command again to resume after any interruption, or after raising the budget
+    or n, or adding subsets, in the file.
     """
     from sobol_dask.cli import display, placement
     from sobol_dask.cli.studyfile import StudyFile
@@ -55,24 +55,26 @@ def run(
         check_target(out)
     model, run_options = study_file.load_model()
     run_options |= run_flags
-    precision = study_file.table.precision
+    goal = study_file.table.goal
 
     study = study_file.study_for(model, run_options)
     status = study.status()
-    tell(f"{study.store}: {status.total:,} runs, {status.pending:,} of them still to make.")
+    more = f" It may grow to {goal['max_runs']:,}." if goal else ""
+    tell(f"{study.store}: {status.total:,} runs, {status.pending:,} of them still to make.{more}")
     # A study with no success to show tries its failed runs again unasked.
     retrying = status.failed and (run_options["retry_failed"] or not status.done)
-    busy = precision or status.pending or retrying
+    busy = goal or status.pending or retrying
     workers = placement.connect(where, study_file, placement.cores_for(model, run_options))
     with workers if busy else nullcontext() as client:
-        if precision:
-            goal = precision.given() | run_options
-            analyze = partial(study.run_until, model, client=client, **goal, **analysis)
+        if goal:
+            analyze = partial(
+                study.run_until, model, client=client, **goal, **run_options, **analysis
+            )
         else:
             if study.run(model, client=client, **run_options).failed:
                 tell(f"\n{display.status_text(study)}\n")
             analyze = partial(study.analyze, client=client, **analysis)
-        narrow = not precision and display.is_narrow(study)
+        narrow = not goal and display.is_narrow(study)
         display.analyze_and_show(analyze, narrow=narrow, as_json=as_json, outs=outs)
 
 
@@ -90,17 +92,18 @@ def plan(file: Path, store: str | None, pilot: bool, cluster: dict[str, Any]) ->
     from sobol_dask.cli.studyfile import StudyFile
 
     study_file = StudyFile.read(file, store=store)
+    budget = study_file.table.goal.get("max_runs")
     if not pilot or study_file.table.model is None:
         with TemporaryDirectory() as folder:
             draft = replace(study_file, store_override=f"{folder}/draft.zarr")
-            click.echo(str(draft.create_study().plan()))
+            click.echo(str(draft.create_study().plan(budget=budget)))
         return
     where = placement.choose_cluster(study_file, {"dashboard": False} | cluster)
     where = where.model_copy(update={"jobs": cluster.get("jobs", 1)})  # A pilot needs no more.
     model, run_options = study_file.load_model()
     study = study_file.study_for(model, run_options)
     with placement.connect(where, study_file, placement.cores_for(model, run_options)) as client:
-        click.echo(str(study.plan(model, client=client, **run_options)))
+        click.echo(str(study.plan(model, budget=budget, client=client, **run_options)))
 
 
 @click.command()

@@ -167,8 +167,8 @@ def _apply(
     method, notes = METHODS[name], notes + remarks
     if method.needs_inputs and inputs is None:
         raise AnalysisError(
-            "This analysis needs the inputs of each run, which these outputs do not carry. Keep the "
-            "attributes of the coordinate 'sample', or use study.analyze(expression, "
+            "This analysis needs the inputs of each run, which these outputs do not carry. Keep "
+            "the attributes of the coordinate 'sample', or use study.analyze(expression, "
             'estimator="surrogate").'
         )
     if method.needs_arms:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from sobol_dask.errors import AnalysisError
+from sobol_dask.result import lookup
 from sobol_dask.result.lookup import (
     ORDERS,
     input_label,
@@ -34,6 +35,7 @@ def interaction(result: Parts, u: str | Sequence[str], v: str | Sequence[str]) -
     indices = result.generalized
     u, v = (input_label(indices, wanted) for wanted in (u, v))
     joined = members(indices)
+    _require_independence(result)
     if shared := joined[u] & joined[v]:
         raise AnalysisError(
             f"An interaction is between sets with no common member, but {u!r} and {v!r} both "
@@ -57,6 +59,7 @@ def interaction(result: Parts, u: str | Sequence[str], v: str | Sequence[str]) -
 
 
 def split(result: Parts, u: str | Sequence[str]) -> xr.Dataset:
+    _require_independence(result)
     label = input_label(result.generalized, u)
     closed, total = ((order, label) for order in ORDERS)
     parts = {
@@ -68,6 +71,14 @@ def split(result: Parts, u: str | Sequence[str]) -> xr.Dataset:
     return shares.transpose("output", "part")
 
 
+def _require_independence(result: Parts) -> None:
+    if result.attrs.get("dependence"):
+        raise AnalysisError(
+            "These inputs depend on each other, so their variance does not split into effects and "
+            "interactions. Analyse with shapley=True for shares that add up to 1."
+        )
+
+
 def combine(result: Parts, name: str, terms: Terms, offset: float = 0) -> xr.Dataset:
     """``offset + Σ coefficient × index`` for each output, as ``name`` with its interval."""
     weights = np.array(list(terms.values()), dtype=float)
@@ -77,12 +88,31 @@ def combine(result: Parts, name: str, terms: Terms, offset: float = 0) -> xr.Dat
         # Each term at its worst: exact for one, and wide enough whatever the correlation.
         ends = np.stack([low * weights, high * weights])
         bounds = offset + ends.min(axis=0).sum(axis=1), offset + ends.max(axis=0).sum(axis=1)
+    elif "unexplained" in result.generalized:
+        # Beyond its sampling error, each interval has room for what the surrogate missed. That is
+        # a bias of unknown size, and adds up at its worst.
+        covariance = _covariance_of(result.covariance, terms)
+        quantile = ndtri((1 + result.attrs["confidence"]) / 2)
+        errors = quantile * np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+        below, above = np.maximum(np.array([value - low, high - value]) - errors, 0)
+        room = np.stack([-below * weights, above * weights])
+        half = quantile * np.sqrt(np.maximum(covariance @ weights @ weights, 0))
+        down, up = room.min(axis=0), room.max(axis=0)
+        if _share_one_residual(result, terms):
+            down, up = down.min(axis=1, keepdims=True), up.max(axis=1, keepdims=True)
+        bounds = estimate - half + down.sum(axis=1), estimate + half + up.sum(axis=1)
     else:
         covariance = _covariance_of(result.covariance, terms)
         multiplier = _multiplier((high - low) / 2, covariance, result.attrs["confidence"])
         half = multiplier * np.sqrt(np.maximum(covariance @ weights @ weights, 0))
         bounds = estimate - half, estimate + half
     return _labelled(result, dict(zip(with_interval(name), (estimate, *bounds), strict=True)))
+
+
+def _share_one_residual(result: Parts, terms: Terms) -> bool:
+    """The first orders of independent inputs do not overlap, so only one can have it all."""
+    singles = {("first_order", name) for name in lookup.singles(result.generalized)}
+    return terms.keys() <= singles and not result.attrs.get("dependence")
 
 
 def _gather(result: Parts, terms: Terms, suffix: str) -> NDArray[np.float64]:

@@ -96,6 +96,8 @@ def basis(result: Parts) -> list[str]:
     """What the indices rest on, in a few lines."""
     attrs = result.attrs
     size = f"n = {attrs['n']:,} samples"
+    if 0 < attrs.get("paired", 0) < attrs["n"]:
+        size += f" ({attrs['paired']:,} paired)"
     if attrs.get("runs"):
         size += f", {attrs['runs']:,} runs"
     if attrs.get("n_dropped"):
@@ -204,6 +206,12 @@ def _output_remarks(result: Parts, output: str) -> list[str]:
     for name, sentence in shares.items():
         if name in indices and np.isfinite(indices[name]):
             remarks.append(sentence.format(float(indices[name])))
+    if np.isfinite(share := float(indices.get("unexplained", np.nan))):
+        arms = share > 0.5 and not result.attrs.get("dependence")
+        remarks[-1] += (
+            f" What it missed makes {share:.0%} of the widest interval, and sampling error the "
+            f"rest. More samples shrink both{'; paired samples cut the first' if arms else ''}."
+        )
     return remarks
 
 

@@ -11,15 +11,19 @@ from sobol_dask.interop import as_inputs
 from sobol_dask.store import Claim, Location, Snapshot, structure
 
 
-def create(
-    location: Location, inputs: Any, n: int, paired: int | None, **options: Any
-) -> tuple[Input, ...]:
-    """Create or resume, and return the inputs with their live distributions."""
+def define(inputs: Any, **options: Any) -> Design:
     inputs, groups = as_inputs(inputs)
     if groups and options["groups"]:
         raise DefinitionError("The problem has groups of its own, so groups= cannot be given too.")
     options["groups"] = groups or options["groups"]
-    design = Design.define(inputs, **options)
+    return Design.define(inputs, **options)
+
+
+def create(
+    location: Location, inputs: Any, n: int, paired: int | None, **options: Any
+) -> tuple[Input, ...]:
+    """Create or resume, and return the inputs with their live distributions."""
+    design = define(inputs, **options)
     n = design.check_size(n)
     paired = design.check_paired(_checked_paired(paired, n))
     if (stored := Snapshot.find(location)) is None:

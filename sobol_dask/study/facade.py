@@ -186,24 +186,43 @@ class Study:
         return tables.status(self._snapshot(), codes)
 
     def run_until(
-        self, model: Model, *, half_width: float, max_runs: int, **options: Any
+        self, model: Model, *, half_width: float | None = None, max_runs: int, **options: Any
     ) -> Result:
-        """Run, and double `n`, until every generalized interval is at most ±`half_width`.
+        """Run and grow the study, until its intervals are narrow enough or its budget is spent.
 
-        The study never grows beyond `max_runs` in all. The result's ``attrs["stopped"]`` is
-        ``"precision"`` or ``"budget"``. Other keywords go to `run` and `analyze`.
+        A fully paired study doubles `n`. One that was given `paired` chooses at each step between
+        more plain runs and more arms. The same call resumes, and a larger budget goes on.
+
+        Parameters
+        ----------
+        model : callable
+            As in `run`.
+        half_width : float, optional
+            Stop once every generalized interval is at most this far to either side.
+        max_runs : int
+            The study never grows beyond this many runs in all.
+        **options
+            Any keywords of `run` and `analyze`.
+
+        Returns
+        -------
+        Result
+            Its ``attrs["stopped"]`` is ``"precision"`` or ``"budget"``.
         """
         return precision.run_until(self._location, self._live, model, half_width, max_runs, options)
 
-    def plan(self, model: Model | None = None, **options: Any) -> planning.Plan:
+    def plan(
+        self, model: Model | None = None, *, budget: int | None = None, **options: Any
+    ) -> planning.Plan:
         """Show the inputs' ranges and count the runs; with a model, also estimate the cost.
 
-        The estimate comes from a few pilot runs, which are kept. Keywords are those of `run`.
+        The estimate comes from a few pilot runs, which are kept. With a `budget`, it is also
+        given for that many runs. Other keywords are those of `run`.
         """
         settings = RunOptions(**options)
         if model is not None:
             evaluate(self._location, model, settings, pilot_only=True)
-        return planning.plan(self._snapshot(), settings.cores_for(model))
+        return planning.plan(self._snapshot(), settings.cores_for(model), budget)
 
     def extend(
         self,
@@ -223,7 +242,7 @@ class Study:
     def analyze(self, outputs: xr.Dataset | xr.DataArray | None = None, **options: Any) -> Result:
         """Estimate the indices of the outputs, or of an xarray expression of them.
 
-        Keywords are those of `sobol_dask.analyze`, and ``estimator="surrogate"`` works here.
+        Keywords are those of `sobol_dask.analyze`.
         """
         return analysing.analyze(self._snapshot(), outputs, options)
 

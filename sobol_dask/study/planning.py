@@ -12,7 +12,7 @@ from sobol_dask.study import tables
 
 @dataclass(frozen=True)
 class Plan:
-    """The last four figures come from the pilot, and are None without one."""
+    """The figures that may be None come from the pilot."""
 
     _design: Design = field(repr=False)
     n: int
@@ -22,6 +22,8 @@ class Plan:
     core_hours: float | None = None  # For the pending runs.
     store_bytes: int | None = None
     store_files: int | None = None
+    _budget: int | None = None
+    _cores: int = 1
 
     def __repr__(self) -> str:
         inputs = [("input", "distribution", "range"), *tables.input_rows(self._design)]
@@ -36,21 +38,42 @@ class Plan:
         parts = [f"{paired:,} samples × {arms} arms"] * (paired > 0)
         parts += [f"{self.n - paired:,} plain runs"] * (paired < self.n)
         facts = [("runs", f"{self.runs:,} ({' and '.join(parts)}), {self.pending:,} to make")]
+        if self._budget:
+            facts[0] = ("first runs", facts[0][1])
+            facts.append(("budget", f"at most {self._budget:,} runs in all"))
         if self.seconds_per_run is not None:
             facts.append(("one run", f"{self.seconds_per_run:.2g} s in the pilot"))
             facts.append(("cost", f"{self.core_hours:,.3g} core-hours"))
+            if self._budget:
+                runs = max(self._budget - self.runs, 0) + self.pending
+                hours = runs * self.seconds_per_run * self._cores / 3600
+                facts[-1] = (
+                    "cost",
+                    f"at most {hours:,.3g} core-hours, {self.core_hours:,.3g} of them first",
+                )
         if self.store_bytes is not None:
             facts.append(
                 ("store", f"{format_bytes(self.store_bytes)} in {self.store_files:,} files")
             )
-        if Sampler.named(self._design.sampler).balanced and self.n & (self.n - 1):
+        if (
+            Sampler.named(self._design.sampler).balanced
+            and paired == self.n
+            and self.n & (self.n - 1)
+        ):
             facts.append(("note", "Sobol' points are most accurate when n is a power of two"))
         return facts
 
 
-def plan(snapshot: Snapshot, cores: int) -> Plan:
+def plan(snapshot: Snapshot, cores: int, budget: int | None = None) -> Plan:
     status, layout = tables.status(snapshot), snapshot.layout
-    counts = Plan(snapshot.design, n=snapshot.n, runs=status.total, pending=status.pending)
+    counts = Plan(
+        snapshot.design,
+        n=snapshot.n,
+        runs=status.total,
+        pending=status.pending,
+        _budget=budget,
+        _cores=cores,
+    )
     if layout is None:
         return counts
     nbytes, files = layout.footprint(snapshot.n, len(snapshot.design.arms), snapshot.n_paired)

@@ -6,60 +6,61 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
-
-from sobol_dask.design import Input
+from sobol_dask.design import Design, Input
 from sobol_dask.design.definition import whole_number
 from sobol_dask.engine.options import Options
 from sobol_dask.errors import DefinitionError, SobolDaskWarning
-from sobol_dask.evaluation.driver import evaluate, workers_for
+from sobol_dask.evaluation.driver import capacity, evaluate, workers_for
 from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.evaluation.stopping import stopping_cleanly
+from sobol_dask.methods import budget
 from sobol_dask.models.protocol import Model
+from sobol_dask.registry import METHODS
 from sobol_dask.result import Result
-from sobol_dask.store import Location, Snapshot
+from sobol_dask.store import Location, Snapshot, datasets
 from sobol_dask.study import tables
 from sobol_dask.study.analysing import analyze
 from sobol_dask.study.defining import extend
-
-# With fewer samples an interval is narrow by luck too often to stop on.
-_LEAST_N = 64
 
 
 def run_until(
     location: Location,
     live: Mapping[str, Input],
     model: Model,
-    half_width: float,
+    half_width: float | None,
     max_runs: int,
     options: dict[str, Any],
 ) -> Result:
-    if not (isinstance(half_width, numbers.Real) and half_width > 0):
+    if not (half_width is None or (isinstance(half_width, numbers.Real) and half_width > 0)):
         raise DefinitionError(f"half_width must be a positive number, not {half_width!r}.")
-    study = Snapshot.open(location)
-    arms = len(study.design.arms)
-    most = whole_number("max_runs", max_runs, least=1) // arms
-    if study.n > most and tables.status(study).pending:
+    study, max_runs = Snapshot.open(location), whole_number("max_runs", max_runs, least=1)
+    if study.total > max_runs and tables.status(study).pending:
         raise DefinitionError(
-            f"The study starts with {study.n * arms:,} runs, over max_runs = {max_runs:,}. Start "
+            f"The study starts with {study.total:,} runs, over the budget of {max_runs:,}. Start "
             "from a smaller n, or raise the budget."
         )
     running, analysing = split_options(options)
-    with workers_for(RunOptions(**running), model) as client:
+    estimator = Options.of(analysing).estimator
+    if study.paired is not None and estimator != "auto" and METHODS[estimator].needs_arms:
+        raise DefinitionError(
+            f"estimator={estimator!r} needs arms on every sample, and a budget is spent on plain "
+            "runs first. Leave the estimator out, or give n and max_runs in place of budget."
+        )
+    with workers_for(settings := RunOptions(**running), model) as client:
         while True:
-            evaluate(location, model, RunOptions(**running | {"client": client}))
-            study = Snapshot.open(location)
-            running["retry_failed"] = False
+            evaluate(location, model, replace(settings, client=client))
+            settings, study = replace(settings, retry_failed=False), Snapshot.open(location)
             with stopping_cleanly(location.url):
+                slots = capacity(client, settings.cores_for(model))
                 with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):
-                    widest = _widest(analyze(study, None, analysing | {"per_coordinate": False}))
-                precise = widest <= half_width and study.n >= _LEAST_N
-                if precise or (n := _next_size(study.n, most)) == study.n:
+                    n, paired = _next_size(study, analysing, half_width, max_runs, slots)
+                if (n, paired) == (study.n, study.paired):
                     break
-                extend(location, live, n, None, None)
+                extend(location, live, n, None, None, paired)
     result = analyze(study, None, analysing)
+    precise, widest = budget.is_precise(result, half_width), float(budget.half_widths(result).max())
     attrs = {**result.attrs, "stopped": "precision" if precise else "budget", "half_width": widest}
-    if not precise:
+    if half_width and not precise:
         note = (
             f"The budget of {max_runs:,} runs ended the study at n = {study.n:,}, with a "
             f"half-width of {widest:.2g} where {half_width:g} was asked for."
@@ -67,6 +68,16 @@ def run_until(
         warnings.warn(note, SobolDaskWarning, stacklevel=3)
         attrs["notes"] = [*attrs.get("notes", ()), note]
     return replace(result, attrs=attrs)
+
+
+def first_samples(
+    runs: object, design: Design, *, half_width: float | None, repeats: int | None
+) -> int:
+    """The plain runs that a budget starts with. The runs that are made twice count too."""
+    repeats = RunOptions.repeats if repeats is None else repeats
+    runs = whole_number("budget", runs, least=repeats + 2) - repeats
+    arms = runs + 1 if design.correlated else len(design.arms)  # No arms are to be had there.
+    return budget.first_size(runs, arms, stops_early=half_width is not None)
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -77,15 +88,32 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
     return {key: value for key, value in options.items() if key in names}, analysing
 
 
-def _widest(result: Result) -> float:
-    indices = result.generalized
-    widths = [indices[f"{o}_high"] - indices[f"{o}_low"] for o in ("first_order", "total_order")]
-    # A constant output has no index, and more runs would not give it one.
-    return float(np.nan_to_num(widths, nan=0.0, posinf=np.inf).max() / 2)
+def _next_size(
+    study: Snapshot, options: dict[str, Any], half_width: float | None, max_runs: int, slots: int
+) -> tuple[int, int | None]:
+    """The n and the paired samples to grow to, or the study's own to stop."""
 
+    def first(n: int) -> Result:
+        outputs = datasets.outputs(study).isel(sample=slice(n))
+        return analyze(study, outputs, options | {"per_coordinate": False})
 
-def _next_size(n: int, most: int) -> int:
-    """Go to the next power of two; or, at the end of the budget, by eighths of it."""
-    power = 1 << n.bit_length()
-    step = max(1, power // 8)
-    return max(n, min(power, most // step * step))
+    arms = len(study.design.arms)
+    if study.paired is None:
+        # The next power of two; or, at the end of the budget, by eighths of it.
+        power = 1 << study.n.bit_length()
+        step = max(1, power // 8)
+        n = max(study.n, min(power, max_runs // arms // step * step))
+        return study.n if n > study.n and budget.is_precise(first(study.n), half_width) else n, None
+    runs = max_runs - study.history.get("repeats", 0)
+    if study.total >= runs:
+        return study.n, study.paired
+    size = budget.decide(
+        first(study.n),
+        budget.Size(study.n, study.paired, arms),
+        first,
+        budget=runs,
+        half_width=half_width,
+        slots=slots,
+        may_pair=not study.design.correlated,
+    )
+    return size.n, size.paired

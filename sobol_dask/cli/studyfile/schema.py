@@ -201,6 +201,7 @@ class AnalysisTable(Section, title="under [analysis]"):
     confidence: Annotated[float, Field(gt=0, lt=1)] | None = None
     interval: Annotated[Literal[*INTERVALS], Word] | None = None  # type: ignore[valid-type]
     weights: Text | None = None
+    shapley: bool = False
     joint: Annotated[Any, BeforeValidator(_scales)] = None
     on_failed: Annotated[Literal[*ON_FAILED], Word] | None = None  # type: ignore[valid-type]
     align: Annotated[Any, BeforeValidator(_alignment)] = None
@@ -211,7 +212,7 @@ class PrecisionTable(Section, title="under [precision]"):
     """The target and the budget of `Study.run_until`."""
 
     half_width: Annotated[float, Field(gt=0, lt=1)]
-    max_runs: Count
+    max_runs: Count | None = None
 
 
 class ProjectionTable(Section, title="under [projection]"):
@@ -290,7 +291,9 @@ class ClusterTable(Section, title="under [cluster]"):
 class StudyTable(Section, title="at the top of the file, above every [heading]"):
     """A whole study file."""
 
-    n: Annotated[Whole, Field(ge=2)]
+    budget: Count | None = None
+    n: Annotated[Whole, Field(ge=2)] | None = None
+    paired: Annotated[Whole, Field(ge=0)] | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] | None = None
     sampler: Annotated[Literal[*SAMPLERS], Word] = "sobol"  # type: ignore[valid-type]
     store: Text | None = None
@@ -307,3 +310,17 @@ class StudyTable(Section, title="at the top of the file, above every [heading]")
     analysis: AnalysisTable = Field(default_factory=AnalysisTable)
     cluster: ClusterTable = Field(default_factory=ClusterTable)
     storage: StorageTable = Field(default_factory=StorageTable)
+
+    @model_validator(mode="after")
+    def _one_limit(self) -> Self:
+        if self.n is None and self.budget is None:
+            raise Invalid("is missing. Give it, or the most runs to make, as budget = 300.", "n")
+        if self.precision and (self.budget is None) == (self.precision.max_runs is None):
+            raise Invalid("needs either max_runs, or a budget at the top of the file.", "precision")
+        return self
+
+    @property
+    def goal(self) -> dict[str, Any]:
+        """The keywords of `Study.run_until`, if the study is to grow."""
+        goal = self.precision.given() if self.precision else {}
+        return goal | ({"max_runs": self.budget} if self.budget else {})

@@ -20,6 +20,7 @@ from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.interop import as_inputs
 from sobol_dask.store import Location
 from sobol_dask.study import Study
+from sobol_dask.study.precision import first_samples
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,12 @@ class StudyFile:
         table = self.table
         arms: dict[str, Any] = {"subsets": table.subsets, "second_order": table.second_order}
         if not Study.exists(self.store, storage_options=self.storage_options):
-            return self._create(table.n, **arms)
+            return self._create(self._first_samples(), paired=self._paired, **arms)
         study = self.open_study()
-        study.extend(max(study.n, table.n), **arms)
+        n = max(study.n, table.n or 0)
+        # Without paired or a budget, the file asks for arms on all of its n samples.
+        paired = table.n if self._paired is None and study.paired < study.n else table.paired
+        study.extend(n, paired=paired, **arms)
         return study
 
     def study_for(self, model: Any, options: dict[str, Any]) -> Study:
@@ -81,7 +85,28 @@ class StudyFile:
 
     def open_study(self) -> Study:
         """Open the stored study, and refuse one that this file does not describe."""
-        return self._create(Study.open(self.store, storage_options=self.storage_options).n)
+        return self._create(
+            Study.open(self.store, storage_options=self.storage_options).n, paired=0
+        )
+
+    @property
+    def _paired(self) -> int | None:
+        plain = self.table.budget or self.table.correlation
+        return self.table.paired or 0 if plain else self.table.paired
+
+    def _first_samples(self) -> int:
+        table = self.table
+        if table.n is not None:
+            return table.n
+        arms: dict[str, Any] = {"subsets": table.subsets, "second_order": table.second_order}
+        design = Design.define(
+            self.inputs, groups=self.groups, correlation=self._correlation(), **arms
+        )
+        goal = {
+            "half_width": table.goal.get("half_width"),
+            "repeats": table.run.given().get("repeats"),
+        }
+        return max(first_samples(table.budget, design, **goal), table.paired or 0)
 
     def _create(self, n: int, **arms: Any) -> Study:
         return Study.create(
@@ -128,13 +153,16 @@ class StudyFile:
             design = design.extended(subsets=table.subsets)
         with under("second_order"):
             design = design.extended(second_order=table.second_order)
-        with under("n"):
-            design.check_size(table.n)
-        runs = table.n * (1 if plain else len(design.arms))
-        if table.precision and table.precision.max_runs < runs:
+        with under("n" if table.n else "budget"):
+            n = design.check_size(self._first_samples())
+        paired = 0 if plain else n if self._paired is None else self._paired
+        if paired > n:
+            raise Mistake(f"is more than the n = {n:,} samples. Lower it, or raise n.", "paired")
+        runs = n + paired * (len(design.arms) - 1)
+        if table.goal and table.goal["max_runs"] < runs:
             raise Mistake(
-                f"is below the {runs:,} runs of n = {table.n:,}. Raise it, or lower n.",
-                *("precision", "max_runs"),
+                f"is below the {runs:,} runs of n = {n:,}. Raise it, or lower n.",
+                *(("budget",) if table.budget else ("precision", "max_runs")),
             )
 
 

@@ -72,7 +72,7 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Bracket:
-    """`centre` is by the arms where `closed`, and elsewhere at the guess, as `values` is in part."""
+    """`centre` is by the arms where `closed`, else by the guess. `values` weighs the two."""
 
     setting: Setting
     floor: Estimate
@@ -138,7 +138,7 @@ class Bracket:
 
     @np.errstate(invalid="ignore")
     def ends(self, *reaches: tuple[Floats, Floats]) -> tuple[Floats, Floats, Floats]:
-        """The values and their intervals, given how far the floor, the ceiling and the centre err."""
+        """The values and their intervals, given the reach of the floor, ceiling and centre."""
         setting, space = self.setting, self.setting.space
         (below, _), (_, above), (down, up) = reaches or map(
             self.normal_reach, (self.floor, self.ceiling, self.centre)

@@ -134,7 +134,7 @@ class _Search:
             return np.ones(inputs)
         alone = np.eye(inputs, dtype=np.uint8)
         low = (np.minimum(alone * degree, self.highest).astype(np.uint8) for degree in (1, 2, 3))
-        return sum(np.square(self.products(x) @ self.outputs).sum(axis=1) for x in low)
+        return np.square([self.products(x) @ self.outputs for x in low]).sum(axis=(0, 2))
 
     def _solve(self, moments: NDArray[Any], ridge: Floats) -> float:
         size = len(moments)

@@ -8,6 +8,7 @@ and Song, Nelson and Staum (2016). Only the surrogate is evaluated, never the mo
 
 from collections.abc import Sequence
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -34,7 +35,7 @@ def project(surrogate: Surrogate, fold: int, folds: int) -> Projected:
     grams, means = [], []
     for half in range(2):
         scores = _scores(space, unit_points("sobol", 2 * fold + half, len(space.names), count))
-        gram = 0.0
+        gram: Any = 0.0
         for start in range(0, count, step):
             known, rows = _plan(space, generator)
             values = _evaluate(surrogate, _mixed(space, known, *scores[:, start : start + step]))
@@ -83,9 +84,9 @@ def _plan(space: Space, generator: np.random.Generator) -> tuple[Flags, Floats]:
     terms += [(row, own, ~everything, 1.0) for row, own in enumerate(space.members)]
     terms += [(p + row, everything, ~own, 1.0) for row, own in enumerate(space.members)]
     if space.shapley:
-        players = np.flatnonzero(space.players)
+        players = np.flatnonzero(space.players).tolist()
         orders = (
-            [generator.permutation(players)]
+            [tuple(generator.permutation(players).tolist())]
             if _samples_orders(space)
             else list(permutations(players))
         )

@@ -80,7 +80,9 @@ class Split:
         along = np.tensordot(residual, loadings.T, 1) * 2 * self.arm_weights[:, None, None]
         cross = np.einsum("ranc,anc->rn", self.parts, along)
         # Only the loadings' inner products count, which a triangle of them has too.
-        return self._terms(cross, residual, np.linalg.qr(loadings.T, mode="r").T, np.vecdot)
+        return self._terms(
+            cross, residual, np.transpose(np.linalg.qr(loadings.T, mode="r")), np.vecdot
+        )
 
     def _terms(self, cross: Floats, residual: Floats, loadings: Floats, times: Times) -> Floats:
         def quadratic(gram: Floats) -> Floats:
@@ -116,7 +118,7 @@ class Split:
     def _of_the_law(self, parts: Floats, times: Times) -> Floats:
         """How D(g) moves with the mass at a run: (P g)², and for a closed index 2 P g (g − P g).
 
-        If only the marginals are estimated, products of different inputs' main effects move nothing.
+        If only the marginals are estimated, products of two main effects move nothing.
         """
         space, g = self.scheme.space, parts[-1]
         p, rest = len(space.members), g - parts
@@ -163,7 +165,7 @@ def splits(
 def with_own_scales(terms: Floats, variances: Floats, values: Floats) -> Floats:
     """Add up terms over their last axis, so that their indices are the means of `values`.
 
-    Each coordinate is divided by its variance. Unlike fixed weights, this counts the error in those.
+    Each coordinate is divided by its variance. Unlike fixed weights, this counts its error.
     """
     varying = (variances > 0) & np.isfinite(values).all(axis=0)
     scale = np.divide(1.0, variances, out=np.zeros_like(variances), where=varying)

@@ -275,7 +275,8 @@ class _Work:
             scheduler, [task("main-effects", effects.components, surrogates, chosen=chosen)]
         )
         terms: Any = 0.0
-        delivered, curves = [], []
+        delivered: list[Arrays] = []
+        curves: list[Floats] = []
         for batch in self._batches():
             loadings = _ready(scheduler, [self._loadings(at, surrogates) for at in batch])
             brackets, summed = self._batch(batch, surrogates, loadings, setting)

@@ -123,8 +123,8 @@ class Scheme:
 class Surrogate:
     """Functions of the inputs that stand for the components: a chaos plus a process.
 
-    `scores` (run, component) are the components at the `runs` that it was fitted on. They have mean
-    0 and variance 1 there, and are uncorrelated. `shares` are their shares of the sketch's variance.
+    `scores` (run, component) are the components at the `runs` that it was fitted on. They have
+    mean 0 and variance 1 there, and are uncorrelated. `shares` are of the sketch's variance.
     """
 
     space: Space
@@ -173,7 +173,7 @@ def fit(scheme: Scheme, sketch: Floats, fold: int) -> Surrogate:
     if error > (1e-5 if len(runs) <= most else 1e-2):
         fitted, others = _process(training, scores * root, most)
         gap = errors - others
-        share = float(np.clip(np.vdot(errors, gap) / max(np.vdot(gap, gap), 1e-300), 0, 1))
+        share = float(np.clip(np.sum(errors * gap) / (np.sum(gap * gap) + 1e-300), 0, 1))
         error = float(np.square(errors - share * gap).sum(axis=1).mean())
     # Components far below the error are not worth their cost.
     kept = 1 + int((np.cumsum(shares[::-1])[:-1] > 0.003 * error).sum())

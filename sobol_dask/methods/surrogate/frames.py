@@ -30,7 +30,7 @@ class Frame:
         deviation = np.sqrt(np.where(varying, spread.variance, 0.0))
         scale = np.divide(1.0, deviation, out=np.zeros_like(deviation), where=varying)
         scaled = (
-            Diagonal(1.0 * (varying & metric.counted))
+            Diagonal((varying & metric.counted).astype(float))
             if unit_variance
             else metric.scaled(deviation)
         )
@@ -55,7 +55,7 @@ def moments(tile: NDArray[Any]) -> Floats:
 
 @np.errstate(all="ignore")
 def pooled(*parts: Floats) -> Floats:
-    counts, means, squares = np.moveaxis(parts, 1, 0)
+    counts, means, squares = np.stack(parts, axis=1)
     mean = means[0] + (counts * (means - means[0])).sum(axis=0) / counts.sum(axis=0)
     return np.stack(
         [counts.sum(axis=0), mean, (squares + counts * (means - mean) ** 2).sum(axis=0)]

@@ -34,8 +34,9 @@ def estimates(
         influences[2] += np.nan_to_num(found.closed * found.unexplained * by_arms)
     if rival is not None:
         stated = intervals.variance(rival.influences, runs.sampler, runs.samples)
-        each = (rival.values, rival.influences.var(axis=1) / runs.n, stated)
-        found, weight = found.blended(Rival(*(x[:, None] for x in each), gain(prepared, rival)))
+        independent = rival.influences.var(axis=1, keepdims=True) / runs.n
+        other = Rival(rival.values[:, None], independent, stated[:, None], gain(prepared, rival))
+        found, weight = found.blended(other)
         influences[2] *= weight
         influences[2][space.sampled_rows] += (1 - weight[space.sampled_rows]) * rival.influences
     ends = (found.floor, found.ceiling, found.centre)
@@ -48,7 +49,7 @@ def estimates(
     values, low, high = (x[:, 0] for x in found.ends(*reaches))
     unexplained = float(found.unexplained[0])
     widest = np.nanargmax(high - low)
-    sampling = sum(found.normal_reach(_without_arms(terms, found)))[widest, 0]
+    sampling = 2 * found.normal_reach(_without_arms(terms, found))[0][widest, 0]
     extra = {
         "surrogate_r2": 1 - unexplained,
         "unexplained": float(np.clip(1 - sampling / max((high - low)[widest], 1e-300), 0, 1)),

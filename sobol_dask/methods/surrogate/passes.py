@@ -135,10 +135,11 @@ def unit_variance_terms(
     values, parts = frame.standardized(flat(tile)), {}
     variances = np.where(frame.metric.counted, found.variance, 0.0)
     for split in control.splits(scheme, surrogates, loadings, values, start):
-        parts[tuple(split.samples.tolist())] = sum(
+        each = [
             control.with_own_scales(split.at_coordinates(at), variances[at], found.values[:, at])
             for at in _some_coordinates(split)
-        )
+        ]
+        parts[tuple(split.samples.tolist())] = add(*each)
     return Terms(_in_order(parts), 0.0)
 
 

@@ -112,7 +112,7 @@ def learn(families: Sequence[Family], cells: Cells, outputs: Floats) -> Kernel:
     deviations = np.sqrt(np.square(outputs).mean(axis=0))
     counts = deviations / deviations.max()
     samples = outputs / np.maximum(deviations, 1e-30) * np.sqrt(counts / counts.sum())
-    usable = spectra.any(axis=2)
+    usable = spectra.sum(axis=2) > 0
     amplitudes = usable * 0.2 ** np.arange(3) / (2 * max(usable[:, 0].sum(), 1))
     size, noise, pull = 1.0, 0.1, _PULL / counts.sum()
     factors, others = np.empty((2, inputs, runs, runs), np.float32)
@@ -127,7 +127,7 @@ def learn(families: Sequence[Family], cells: Cells, outputs: Floats) -> Kernel:
         both = np.array([weights @ weights.T, precision])
         np.divide(product, factors, out=factors, where=factors != 0)
         traces = [
-            np.vecdot(np.multiply(factors, x, out=others) @ features, features, axis=1)
+            np.einsum("ind,ind->id", np.multiply(factors, x, out=others) @ features, features)
             for x in both.astype(np.float32)
         ]
         fitted, expected = (
