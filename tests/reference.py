@@ -117,3 +117,45 @@ MASS_SPRING_FIRST_ORDER_AT_TIME = {
 }
 TOY_GAUSSIAN_MATRIX_INDEX = [0.166667, 0.416667]
 TOY_UNIFORM_VARIANCE = 1.986111
+
+
+def _sum_of_three(x1, x2, x3):
+    return x1 + x2 + x3
+
+
+def _normals(means, deviations):
+    return {f"x{i}": stats.norm(*x) for i, x in enumerate(zip(means, deviations, strict=True), 1)}
+
+
+# Models of correlated normal inputs: each with its inputs, its correlations and its true indices.
+DEPENDENT = {
+    "sum, positive": (
+        _sum_of_three,
+        _normals([0, 0, 0], [1, 1, 2]),
+        {("x2", "x3"): 0.5},
+        {
+            "first_order": [0.125, 0.5, 0.78125],
+            "total_order": [0.125, 0.09375, 0.375],
+            "shapley": [0.125, 0.296875, 0.578125],
+        },
+    ),
+    "sum, negative": (
+        _sum_of_three,
+        _normals([0, 0, 0], [1, 1, 2]),
+        {("x2", "x3"): -0.5},
+        {
+            "first_order": [0.25, 0, 0.5625],
+            "total_order": [0.25, 0.1875, 0.75],
+            "shapley": [0.25, 0.09375, 0.65625],
+        },
+    ),
+    "portfolio": (
+        lambda x1, x2, x3, x4: x1 * x3 + x2 * x4,
+        _normals([0, 0, 250, 400], [4, 2, 200, 300]),
+        {("x1", "x2"): 0.3, ("x3", "x4"): -0.3},
+        {
+            "first_order": [0.50686, 0.39887, 0, 0],
+            "total_order": [0.49196, 0.29997, 0.19198, 0.10799],
+        },
+    ),
+}

@@ -244,8 +244,9 @@ def test_chunks_batches_and_the_order_of_arms_change_nothing(weights, monkeypatc
     monkeypatch.setattr("sobol_dask.engine.tiles.TILE_VALUES", 1)
     cut = study.outputs.isel(arm=[1, 2, 3, 0, 4]).chunk(sample=37, dim_0=4, dim_1=3)
     parts = study.analyze(cut, weights=weights, per_coordinate=tmp_path / "indices.zarr")
-    xr.testing.assert_allclose(parts.generalized, whole.generalized, atol=1e-7)
-    xr.testing.assert_allclose(parts.per_coordinate["y"], whole.per_coordinate["y"], atol=1e-6)
+    # The kernel is chosen in single precision.
+    xr.testing.assert_allclose(parts.generalized, whole.generalized, atol=1e-5)
+    xr.testing.assert_allclose(parts.per_coordinate["y"], whole.per_coordinate["y"], atol=1e-4)
 
 
 def test_some_arms_and_some_samples():
@@ -299,8 +300,9 @@ def test_tiny_studies_warn_and_still_answer(n):
     assert np.isfinite(result.generalized.total_order_high).all()
 
 
-def test_convergence_shrinks_the_interval(three):
-    table = convergence(three.outputs, three.inputs, estimator="surrogate")
+def test_convergence_shrinks_the_interval():
+    study = Study(REFERENCES["ishigami"].model, REFERENCES["ishigami"].inputs, 128)
+    table = convergence(study.outputs, study.inputs, estimator="surrogate")
     widths = (table.first_order_high - table.first_order_low).max(["output", "input"])
     assert widths.sel(n=128) < widths.sel(n=16) / 100
 

@@ -138,7 +138,7 @@ def test_conditional_draws_agree_with_the_closed_forms_where_both_apply(count):
     exact = projections.project(surrogate, False).gram
     drawn = [conditional.project(independent, fold, 8) for fold in range(8)]
     errors = np.array([one.gram - exact for one in drawn])
-    assert np.abs(errors.mean(axis=0)).max() < 0.02
+    assert np.linalg.norm(errors.mean(axis=0)) < 0.02 * np.linalg.norm(exact)
     assert 0.5 < np.linalg.norm([one.error for one in drawn]) / np.linalg.norm(errors) < 2
 
 

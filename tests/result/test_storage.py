@@ -90,7 +90,7 @@ def test_a_result_written_region_by_region(tmp_path):
         )
     with pytest.raises(sd.StoreError, match="never finished"):
         sd.Result.load(tmp_path / "r.zarr")
-    target.finish(result.generalized, result.attrs, result.covariance)
+    target.finish(result)
     assert_same(sd.Result.load(tmp_path / "r.zarr"), result)
 
 

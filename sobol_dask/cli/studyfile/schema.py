@@ -316,7 +316,9 @@ class StudyTable(Section, title="at the top of the file, above every [heading]")
         if self.n is None and self.budget is None:
             raise Invalid("is missing. Give it, or the most runs to make, as budget = 300.", "n")
         if self.precision and (self.budget is None) == (self.precision.max_runs is None):
-            raise Invalid("needs either max_runs, or a budget at the top of the file.", "precision")
+            raise Invalid(
+                "give either this, or a budget at the top of the file.", "precision.max_runs"
+            )
         return self
 
     @property
