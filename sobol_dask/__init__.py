@@ -32,6 +32,7 @@ _HOMES = {
     "analyze": "methods.api",
     "concentration_bounds": "methods.bounds.api",
     "from_openturns": "interop",
+    "from_runs": "interop",
     "from_salib": "interop",
     "from_scipy": "interop",
     "matrix_indices": "methods.matrix.api",
@@ -45,7 +46,7 @@ if typing.TYPE_CHECKING:
     from sobol_dask.bases.projected import Projected
     from sobol_dask.design import Choice, Joint, Seed
     from sobol_dask.engine.alignment import align
-    from sobol_dask.interop import from_openturns, from_salib, from_scipy
+    from sobol_dask.interop import from_openturns, from_runs, from_salib, from_scipy
     from sobol_dask.methods.api import analyze
     from sobol_dask.methods.bounds.api import concentration_bounds
     from sobol_dask.methods.matrix.api import matrix_indices
@@ -84,6 +85,7 @@ __all__ = [
     "analyze",
     "concentration_bounds",
     "from_openturns",
+    "from_runs",
     "from_salib",
     "from_scipy",
     "matrix_indices",

@@ -24,9 +24,12 @@ _MOST_REASONS = 10
 
 def is_narrow(study: Study) -> bool:
     """Whether per-coordinate indices, which the summary draws on, cost next to nothing."""
-    if not study.status().done:
-        return True
-    return sum(array.size for array in study.outputs.values()) // study.n <= _MOST_UNASKED_INDICES
+    return not study.status().done or are_narrow(study.outputs)
+
+
+def are_narrow(outputs: xr.Dataset) -> bool:
+    size = sum(array.size for array in outputs.values())
+    return size // outputs.sizes["sample"] <= _MOST_UNASKED_INDICES
 
 
 def analyze_and_show(

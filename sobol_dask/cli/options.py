@@ -32,7 +32,9 @@ def _as_dict(name: str, *flags: Decorator) -> Decorator:
         @functools.wraps(command)
         def gather(**arguments: Any) -> Any:
             values = {key: arguments.pop(str(key)) for key in keys}
-            arguments[name] = {key: value for key, value in values.items() if value is not None}
+            arguments[name] = {
+                key: value for key, value in values.items() if value not in (None, ())
+            }
             return command(**arguments)
 
         return _together(*flags)(gather)
@@ -65,6 +67,7 @@ store_flag = click.option(
 )
 study_file = _together(click.argument("file", metavar="STUDY.toml", type=EXISTING_FILE), store_flag)
 store_or_file = _together(click.argument("target", metavar="STORE|STUDY.toml"), store_flag)
+any_runs = _together(click.argument("target", metavar="STORE|STUDY.toml|ENSEMBLE"), store_flag)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
 result_files = click.option(
     "--out",
@@ -110,6 +113,30 @@ analysis = _as_dict(
         metavar="drop|NUMBER",
         callback=_word_or_number(float),
         help="Leave out the cells that some runs lack, or fill them.",
+    ),
+)
+ensemble = _as_dict(
+    "ensemble",
+    click.option(
+        "--inputs",
+        metavar="NAMES",
+        multiple=True,
+        help="For an ensemble in a table, NetCDF or zarr: its inputs, as a,b or k_* or first:last.",
+    ),
+    click.option("--outputs", metavar="NAMES", multiple=True, help="[default: all other numbers]"),
+    click.option("--inputs-from", type=EXISTING_FILE, help="A table with each run's inputs."),
+    click.option(
+        "--distributions",
+        type=EXISTING_FILE,
+        help="A study file or parameter file that declares them.  [default: as sampled]",
+    ),
+    click.option("--group", metavar="NAME=A,B", multiple=True, help="Inputs that share one index."),
+    click.option("--subset", metavar="A,B", multiple=True, help="A further set with an index."),
+    click.option("--second-order", is_flag=True, default=None, help="Add the index of each pair."),
+    click.option(
+        "--dependent",
+        type=_words("group", "copula", "raise", "ignore"),
+        help="What to do with inputs that depend on each other.  [default: group]",
     ),
 )
 partial = click.option("--partial", is_flag=True, help="Use what has finished so far.")

@@ -29,7 +29,8 @@ def status(target: str, store: str | None, as_json: bool, out: Path | None) -> N
 
 
 @click.command()
-@options.store_or_file
+@options.any_runs
+@options.ensemble
 @options.analysis
 @options.partial
 @options.as_json
@@ -41,26 +42,31 @@ def analyze(
     as_json: bool,
     outs: tuple[str, ...],
     partial: bool,
+    ensemble: dict[str, Any],
     analysis: dict[str, Any],
     cluster: dict[str, Any],
 ) -> None:
-    """Rank the inputs from the stored runs.
+    """Rank the inputs from the stored runs, or from an ensemble made elsewhere.
 
     The work is done on this machine's threads, unless a scheduler is named.
     """
     from sobol_dask.cli import display, placement
+    from sobol_dask.cli.ensemble import Ensemble
     from sobol_dask.cli.target import Target
     from sobol_dask.result.storage import check_target
 
     for out in outs:
         check_target(out)
-    found = Target.find(target, store)
-    analysis = found.analysis_options(analysis) | {"partial": partial}
-    study = found.open()
+    if made := Ensemble.find(target, store, ensemble, analysis):
+        method, narrow = made.analyze, display.are_narrow(made.outputs)
+    else:
+        found = Target.find(target, store)
+        analysis = found.analysis_options(analysis) | {"partial": partial}
+        study = found.open()
+        method, narrow = functools.partial(study.analyze, **analysis), display.is_narrow(study)
     workers = placement.connect(placement.choose_cluster(None, cluster)) if cluster else None
     with workers or nullcontext() as client:
-        analyze = functools.partial(study.analyze, client=client, **analysis)
-        narrow = display.is_narrow(study)
+        analyze = functools.partial(method, client=client)
         display.analyze_and_show(analyze, narrow=narrow, as_json=as_json, outs=outs)
 
 
@@ -82,19 +88,30 @@ def convergence(
 
 
 @click.command()
-@options.store_or_file
+@options.any_runs
 @click.option("--out", type=options.PATH, required=True, help="The HTML file to write.")
+@options.ensemble
 @options.analysis
 @options.partial
 def report(
-    target: str, store: str | None, out: Path, partial: bool, analysis: dict[str, Any]
+    target: str,
+    store: str | None,
+    out: Path,
+    partial: bool,
+    ensemble: dict[str, Any],
+    analysis: dict[str, Any],
 ) -> None:
     """Write one self-contained HTML page for a colleague."""
+    from sobol_dask.cli.ensemble import Ensemble
     from sobol_dask.cli.target import Target
 
     options.require_suffix(out, ".html", ".htm")
-    found = Target.find(target, store)
-    study = found.open()
+    if made := Ensemble.find(target, store, ensemble, analysis):
+        write = made.report
+    else:
+        found = Target.find(target, store)
+        analysis = found.analysis_options(analysis)
+        write = functools.partial(found.open().report, partial=partial, **analysis)
     with writing(out):
-        study.report(out, partial=partial, **found.analysis_options(analysis))
+        write(out)
     tell(f"Wrote {out}")

@@ -17,6 +17,7 @@ from sobol_dask.errors import DefinitionError, SobolDaskWarning
 
 _LARGEST_SEED = 2**31 - 1  # Fits the signed 32-bit integer that C and Fortran programs read.
 _LONG = 10
+_MOST_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,9 @@ class Input:
         if self.kind == "constant":
             return f"constant {self.spec['value']!r}"
         if self.kind == "choice":
-            weights = self.spec["weights"]
+            weights, (low, high) = self.spec["weights"], self.bounds
+            if len(weights) > _MOST_SHOWN and low < high:
+                return f"choice of {len(weights):,} values from {low:.6g} to {high:.6g}"
             odds = ", ".join(f"{weight:.4g}" for weight in weights)
             text = "choice of " + ", ".join(map(repr, self.spec["values"]))
             return text if len(set(weights)) == 1 else f"{text} with probabilities {odds}"

@@ -13,6 +13,7 @@ from sobol_dask.design.arms import coordinates
 from sobol_dask.design.definition import warn_of_lookalikes
 from sobol_dask.errors import AnalysisError, DefinitionError
 from sobol_dask.interop.arrays import ROW, as_array, by_row, input_matrix
+from sobol_dask.interop.ensemble.api import with_inputs
 from sobol_dask.interop.problems import Problem
 
 
@@ -59,7 +60,12 @@ def from_salib(
     matrix = input_matrix(X, parsed.names)
     _check_row_order(X, Y, len(matrix))
     order = _detect(orders, matrix, parsed.names, "SALib.sample.sobol.sample")
-    return order.arrange(by_row(Y, len(matrix), coords, names=parsed.spec.get("outputs")))
+    outputs = order.arrange(by_row(Y, len(matrix), coords, names=parsed.spec.get("outputs")))
+    try:
+        declared = parsed.inputs()
+    except DefinitionError:  # A problem needs no bounds to be arranged.
+        declared = {}
+    return with_inputs(outputs, order.base(matrix), parsed.names, order.groups, declared)
 
 
 def from_openturns(
@@ -98,7 +104,8 @@ def from_openturns(
         for second in (False, True)
     ]
     order = _detect(orders, matrix, names, "SobolIndicesExperiment.generate")
-    return order.arrange(by_row(Y, len(matrix), coords))
+    outputs = order.arrange(by_row(Y, len(matrix), coords))
+    return with_inputs(outputs, order.base(matrix), names, names, {})
 
 
 def from_scipy(
@@ -162,10 +169,14 @@ class _RowOrder:
             rows = rows.rechunk({0: max(rows.chunksize[0] // count, 1) * count})
         return rows.reshape(n, count, *own).swapaxes(0, 1)
 
+    def base(self, matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Give the rows of A and B, shape (2, n, inputs)."""
+        return self.fold(matrix)[[self.arms.index("A"), self.arms.index("B")]]
+
     def misfits(self, matrix: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Mark the cells of X that are not the copy of A or B that their arm calls for."""
         rows = self.fold(np.arange(len(matrix)))
-        a, b = (matrix[rows[self.arms.index(arm)]] for arm in ("A", "B"))
+        a, b = self.base(matrix)
         # A copy may differ in its last bits, having gone through a quantile function by itself.
         spread = np.median(np.abs(np.nan_to_num(a, posinf=0, neginf=0) - b), axis=0)
         wrong = np.zeros(matrix.shape, dtype=bool)
@@ -193,7 +204,10 @@ def _detect(
     orders: Sequence[_RowOrder], matrix: NDArray[np.float64], names: Sequence[str], sampler: str
 ) -> _RowOrder:
     """Pick the order that X follows. Row counts alone often fit both."""
-    mend = f"Pass all the rows that {sampler} gave, in their order, and Y in that same order."
+    mend = (
+        f"Pass all the rows that {sampler} gave, in their order, and Y in that same order. For "
+        "runs that follow no such design, such as a Latin hypercube, use sd.from_runs(X, Y)."
+    )
     if np.isnan(matrix).any():
         row, column = np.argwhere(np.isnan(matrix))[0]
         raise AnalysisError(

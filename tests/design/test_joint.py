@@ -118,6 +118,7 @@ def test_scipys_laws_have_their_moments_and_are_rebuilt_from_the_record(source, 
     np.testing.assert_allclose(reloaded(design).codes(unit[:, 5:9]), codes[:, 5:9], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_joint_laws_of_openturns_and_chaospy():
     ot, cp = need("openturns"), need("chaospy")
     for law in (

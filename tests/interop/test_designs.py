@@ -141,7 +141,7 @@ def test_the_files_of_salibs_command_line(tmp_path):
     np.savetxt(tmp_path / "Y.txt", model(X))
     found = sd.from_salib(*(tmp_path / name for name in ("params.txt", "X.txt", "Y.txt")))
     columns_reversed = pd.DataFrame(X, columns=PROBLEM["names"]).iloc[:, ::-1]
-    xr.testing.assert_identical(found, sd.from_salib(PROBLEM, columns_reversed, model(X)))
+    xr.testing.assert_equal(found, sd.from_salib(PROBLEM, columns_reversed, model(X)))
 
 
 def test_scipys_arrays_give_its_indices():

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import sobol_dask as sd
-from sobol_dask.interop.ensemble_files import read_ensemble, select
+from sobol_dask.interop.ensemble.files import read_ensemble, select
 from tests.text.workbooks import workbook
 
 X = pd.DataFrame({"a": [0.5, 1.5, 2.5], "soil": ["sand", "clay", "sand"], "k": [3, 1, 2]})

@@ -63,6 +63,7 @@ def test_a_released_study_resumes_with_its_own_outputs(name, tmp_path, client):
     )
 
 
+@pytest.mark.slow
 def test_a_new_study_reads_by_the_latest_edition(tmp_path, store, client):
     _, command = released("legends", tmp_path)
     study = sd.Study.create(store, uniforms("a", "b"), n=2)

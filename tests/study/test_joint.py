@@ -97,7 +97,8 @@ def test_runs_made_elsewhere_get_a_column_for_each_value(store, tmp_path):
     np.testing.assert_allclose(study.outputs.y, expected(study.samples), rtol=1e-13)
 
 
-def test_the_report_shows_failures_and_the_surrogate_does_not_misread(store, tmp_path):
+@pytest.mark.slow
+def test_the_report_describes_joints_and_shows_failures_against_an_array(store, tmp_path):
     study = sd.Study.create(store, INPUTS, n=64, seed=0)
     runs = study.pending()
     study.ingest((runs.a + runs["rain[0]"]).where(runs["rain[69]"] < 85).rename("y"))
@@ -190,6 +191,7 @@ def file(tmp_path):
     return tmp_path / "study.toml"
 
 
+@pytest.mark.slow
 def test_a_study_file_runs_a_program_on_joints_and_arrays(file, client):
     read = StudyFile.read(file)
     study, (command, options) = read.create_study(), read.load_model()

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from sobol_dask.cli.studyfile.fields import first_mistake
 from sobol_dask.cli.studyfile.inputs import path_beside, read_input
-from sobol_dask.cli.studyfile.mistakes import Mistake, in_file, under
+from sobol_dask.cli.studyfile.mistakes import Mistake, in_file, keyword, under
 from sobol_dask.cli.studyfile.model import build_model, coordinates
 from sobol_dask.cli.studyfile.schema import StudyTable
 from sobol_dask.cli.studyfile.syntax import read_toml
@@ -34,8 +34,11 @@ class StudyFile:
     store_override: str | None = None
 
     @classmethod
-    def read(cls, path: Path, *, store: str | None = None) -> Self:
+    def read(cls, path: Path, *, store: str | None = None, defaults: Any = ()) -> Self:
         data = read_toml(path)
+        data |= {
+            key: value for key, value in dict(defaults).items() if key not in map(keyword, data)
+        }
         with in_file(path):
             try:
                 table = StudyTable.model_validate(data, context={"folder": path.parent})
@@ -116,12 +119,12 @@ class StudyFile:
             seed=self.table.seed,
             sampler=self.table.sampler,
             groups=self.groups,
-            correlation=self._correlation(),
+            correlation=self.correlation(),
             storage_options=self.storage_options,
             **arms,
         )
 
-    def _correlation(self) -> object:
+    def correlation(self) -> object:
         given = self.table.correlation
         return path_beside(self.path.parent, given) if isinstance(given, str) else given
 
@@ -146,7 +149,7 @@ class StudyFile:
         with under("inputs"):
             Design.define(self.inputs)
         with under("correlation"):
-            plain = Design.define(self.inputs, correlation=self._correlation()).correlated
+            plain = Design.define(self.inputs, correlation=self.correlation()).correlated
         with under("groups"):
             design = Design.define(self.inputs, groups=self.groups)
         with under("subsets"):

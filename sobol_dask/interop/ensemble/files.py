@@ -75,14 +75,14 @@ def select(patterns: Names, known: Names, source: str) -> list[str]:
     return [known[place] for place in sorted(chosen)]
 
 
-def _id_of(names: Names) -> str | None:
+def id_of(names: Names) -> str | None:
     folded = {fold(name).replace(" ", "_"): name for name in names}
     return next((folded[key] for key in _IDS if key in folded), None)
 
 
 def _input_frame(columns: Arrays, patterns: Names, source: str) -> pd.DataFrame:
     """Take the inputs' columns, labelled by the runs' ids if the table has any."""
-    key = _id_of([name for name in columns if name not in patterns])
+    key = id_of([name for name in columns if name not in patterns])
     names = [name for name in select(patterns, list(columns), source) if name != key]
     if lists := [name for name in names if columns[name].ndim > 1]:
         raise FileFormatError(f"{source}: the input {lists[0]!r} must be one value in each row.")
@@ -127,7 +127,7 @@ def _from_table(
     design: pd.DataFrame | None,
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     given = _input_frame(columns, inputs, source) if design is None else design
-    key = _id_of([name for name in columns if name not in given])
+    key = id_of([name for name in columns if name not in given])
     rest = {name: values for name, values in columns.items() if name != key and name not in given}
     size = len(next(iter(columns.values())))
     runs = _as_ids(np.arange(size) if key is None else columns[key])
@@ -231,11 +231,11 @@ def _from_dataset(
     if design is None:
         names = [str(name) for name in dataset.variables if name not in dataset.dims]
         taken = select(inputs, names, source)
-        dim = _run_dimension(dataset, taken, source)
-        frame = pd.concat([_as_columns(dataset[name], dim, source) for name in taken], axis=1)
+        dim = run_dimension(dataset, taken, source)
+        frame = pd.concat([as_columns(dataset[name], dim, source) for name in taken], axis=1)
     else:
         dims = [str(dim) for dim, size in dataset.sizes.items() if size == len(design)]
-        named = _id_of([str(dim) for dim in dataset.dims])
+        named = id_of([str(dim) for dim in dataset.dims])
         if named is None and len(dims) != 1:
             raise FileFormatError(
                 f"{source} has the dimensions {dict(dataset.sizes)}, so it is unclear which are "
@@ -256,7 +256,7 @@ def _from_dataset(
     return frame, (result if dim == RUN else result.rename({dim: RUN})).transpose(RUN, ...)
 
 
-def _run_dimension(dataset: xr.Dataset, inputs: Names, source: str) -> str:
+def run_dimension(dataset: xr.Dataset, inputs: Names, source: str) -> str:
     """Find the dimension that all inputs share. A matrix of them has their names on its other."""
     shared = [
         str(dim)
@@ -264,14 +264,14 @@ def _run_dimension(dataset: xr.Dataset, inputs: Names, source: str) -> str:
         if all(dim in dataset[name].dims for name in inputs)
     ]
     numbered = [dim for dim in shared if dataset[dim].dtype.kind not in "OSUT"]
-    for candidates in (shared, [_id_of(shared)], numbered):
+    for candidates in (shared, [id_of(shared)], numbered):
         if len(candidates) == 1 and candidates[0]:
             return candidates[0]
     dims = {name: dataset[name].dims for name in inputs[:10]}
     raise FileFormatError(f"{source}: the inputs must share one dimension, the runs, not {dims}.")
 
 
-def _as_columns(array: xr.DataArray, dim: str, source: str) -> pd.DataFrame:
+def as_columns(array: xr.DataArray, dim: str, source: str) -> pd.DataFrame:
     values = array.transpose(dim, ...).values
     values = values.astype(str) if values.dtype.kind == "S" else values
     others = [other for other in array.dims if other != dim]
