@@ -103,7 +103,7 @@ class StudyFile:
             return table.n
         arms: dict[str, Any] = {"subsets": table.subsets, "second_order": table.second_order}
         design = Design.define(
-            self.inputs, groups=self.groups, correlation=self._correlation(), **arms
+            self.inputs, groups=self.groups, correlation=self.correlation(), **arms
         )
         goal = {
             "half_width": table.goal.get("half_width"),
