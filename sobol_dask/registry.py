@@ -32,5 +32,5 @@ METHODS = {
 ALIGNMENTS = ("hold", "fill", "rescale", "common")
 INTERVALS = ("asymptotic", "bootstrap")
 ON_FAILED = ("raise", "drop")
-WEIGHTS = ("uniform", "trapezoid", "unit_variance")
+WEIGHTS = ("uniform", "trapezoid", "cell_size", "unit_variance")
 SAMPLERS = ("sobol", "random")

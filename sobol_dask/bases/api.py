@@ -24,6 +24,7 @@ from sobol_dask.engine.scheduling import Scheduler
 from sobol_dask.engine.weights import axes_of, for_output
 from sobol_dask.errors import AnalysisError, DefinitionError, SobolDaskWarning
 from sobol_dask.models.grids import same_grid
+from sobol_dask.models.labels import read as read_labels
 
 DEFAULT_SHARE = 0.99
 
@@ -134,7 +135,7 @@ def _measure(
 ) -> tuple[truncation.Truncation, dict[str, Flags | None]]:
     """Choose the terms, and give each output's mask."""
     flat = request.weights.ravel()
-    points = orthonormal.as_points(request.grid[request.grid.dims[0]].values)
+    points = orthonormal.as_points(read_labels(request.grid[request.grid.dims[0]])[0])
     size = orthonormal.most_terms(flat)
     size = size if isinstance(request.basis, str) else min(size, len(request.basis))
     families = {}

@@ -12,15 +12,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sobol_dask.arrays import Floats
-from sobol_dask.errors import AnalysisError, DefinitionError
+from sobol_dask.errors import AnalysisError, DefinitionError, worded
 from sobol_dask.models import grids, labels, ragged
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.registry import ALIGNMENTS
+from sobol_dask.result.lookup import ALIGNED
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 _RUN_DIMS = ("arm", "sample")
 _MOST_POINTS = 4  # In a default grid, as a multiple of the longest run's.
+_DONE = {
+    "hold": "each is held at its last value",
+    "fill": "each is filled with {value} after its end",
+    "rescale": "each is rescaled to go from 0 to 1",
+    "common": "only the part that all of them have is kept",
+}
 _CHOICES = (
     '"hold" keeps each run at its last value; "fill" goes on with value=; "rescale" stretches each '
     'run to the same length; "common" keeps the part that all runs have'
@@ -53,6 +60,18 @@ def align(
         The points, or how many. By default they are evenly spaced, about as the runs' own are.
     dim : str, optional
         The dimension to align. By default, each ragged one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sobol_dask as sd
+    >>> from scipy import stats
+    >>> study = sd.Study.create("cell.zarr", {"charge": stats.randint(2, 5)}, n=8, seed=0)
+    >>> runs = study.pending().charge
+    >>> status = study.ingest({run: np.arange(q, 0, -1) for run, q in runs.items()}, ragged="hour")
+    >>> filled = sd.align(study.outputs, "fill", value=0)
+    >>> filled.y.where(filled.hour_end == 1).mean(["arm", "sample"]).values
+    array([2., 1., 0., 0.])
     """
     _check(how, value)
     if not isinstance(outputs, xr.Dataset | xr.DataArray):
@@ -99,10 +118,13 @@ def ragged_dims(outputs: xr.Dataset | xr.DataArray) -> list[str]:
 
 def require_aligned(name: str, array: xr.DataArray) -> None:
     for dim in ragged_dims(array):
+        how = worded(
+            'align="hold", or with sd.align(study.outputs, "hold")',
+            "--align hold, or with align under [analysis]",
+        )
         raise AnalysisError(
             f"Each run of {name!r} has its own {dim!r}, so the runs cannot be compared yet. Choose "
-            f'how with align="hold", or with sd.align(study.outputs, "hold"): {_CHOICES}. Or '
-            f"analyse the output '{dim}_end' alone."
+            f"how with {how}: {_CHOICES}."
         )
 
 
@@ -167,6 +189,7 @@ def _aligned(outputs: xr.Dataset, dim: str, how: str, value: float | None, grid:
     extent = _Extent.of(coordinate, points)
     if how == "rescale":
         dtype, attrs = None, {"long_name": f"{dim}, as a share of each run's own"}
+    attrs[ALIGNED] = _DONE[how].format(value=value)
     target = _grid(extent, how, grid, dim, dtype)
     curves = {
         name: _resampled(array, along, points, target, how, value).rename({along: dim}).variable

@@ -178,9 +178,13 @@ def _refusal(runs: Runs, failed: Flags, not_finite: bool) -> str:
     )
     if not_finite:
         what = "gave NaN or infinity"
+        without, fill = (
+            worded('missing="drop"', "--missing drop"),
+            worded("missing=0", "--missing 0"),
+        )
         mend = (
-            'If cells may be missing in some runs, leave those cells out with missing="drop", or '
-            "fill them with a number, as in missing=0. Else mend the expression or the data"
+            f"If cells may be missing in some runs, leave those cells out with {without}, or fill "
+            f"them with a number, as in {fill}. Else fix the expression or the data"
         )
     return (
         f"{failed.sum()} of {runs.count} runs {what}: {runs.named(failed)}. {mend}, or pass "

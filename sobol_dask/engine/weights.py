@@ -11,9 +11,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sobol_dask.arrays import Floats
+from sobol_dask.engine import cells
 from sobol_dask.engine.quadrature import trapezoid
 from sobol_dask.errors import AnalysisError
 from sobol_dask.registry import WEIGHTS
+from sobol_dask.result import geometry
 
 LARGEST_MATRIX = 4096
 # Steps that differ by less than this share come from rounding, as in a text file.
@@ -40,6 +42,7 @@ class Weights:
     factor: Floats | None = None
     unit_variance: bool = False
     warnings: tuple[str, ...] = ()
+    chosen: bool = True  # By the user, who then needs no advice on them.
 
 
 def resolve(weights: Any, grids: Mapping[str, xr.DataArray]) -> dict[str, Weights]:
@@ -59,7 +62,9 @@ def resolve(weights: Any, grids: Mapping[str, xr.DataArray]) -> dict[str, Weight
 
 def for_output(weights: Any, name: str, grid: xr.DataArray) -> Weights:
     if weights is None:
-        return Weights(warnings=_uneven_grids(name, grid))
+        return Weights(
+            warnings=_uneven_grids(name, grid) + cells.uneven_nodes(name, grid), chosen=False
+        )
     if isinstance(weights, str):
         if weights not in WEIGHTS:
             raise AnalysisError(
@@ -67,6 +72,8 @@ def for_output(weights: Any, name: str, grid: xr.DataArray) -> Weights:
             )
         if weights == "trapezoid":
             return _trapezoid_weights(name, grid)
+        if weights == "cell_size":
+            return _cell_weights(name, grid)
         return Weights(weights, unit_variance=weights == "unit_variance")
     values = _aligned(weights, name, grid) if isinstance(weights, xr.DataArray) else weights
     values = _finite_numbers(values, name)
@@ -86,7 +93,8 @@ def _concerns(weights: Any, grid: xr.DataArray) -> bool:
     if isinstance(weights, xr.DataArray):
         return bool(set(weights.dims) & set(grid.dims))
     if isinstance(weights, str):
-        return weights != "trapezoid" or bool(axes_of(grid))
+        placed = weights == "cell_size" and geometry.nodes_of(grid) is not None
+        return weights not in ("trapezoid", "cell_size") or placed or bool(axes_of(grid))
     return grid.ndim > 0
 
 
@@ -114,7 +122,8 @@ def _is_ordered(points: Floats) -> bool:
 
 
 def _uneven_grids(name: str, grid: xr.DataArray) -> tuple[str, ...]:
-    steps = {dim: np.abs(np.diff(x)) for dim, x in axes_of(grid).items() if _is_ordered(x)}
+    axes = axes_of(_without_node_numbers(grid))
+    steps = {dim: np.abs(np.diff(x)) for dim, x in axes.items() if _is_ordered(x)}
     return tuple(
         f"The points of {dim!r} in the output {name!r} are unevenly spaced, so the generalized "
         'indices favour the places where they are dense. Pass weights="trapezoid" to weight by '
@@ -140,6 +149,32 @@ def _trapezoid_weights(name: str, grid: xr.DataArray) -> Weights:
             )
         diagonal = diagonal * trapezoid(points).reshape([-1 if d == dim else 1 for d in grid.dims])
     return Weights("trapezoid", diagonal) if axes else Weights()
+
+
+def _cell_weights(name: str, grid: xr.DataArray) -> Weights:
+    """Weight nodes by their cells, and each other dimension by its spacing."""
+    nodes = geometry.nodes_of(grid)
+    rest = grid.drop_vars(nodes.dims, errors="ignore") if nodes else grid
+    if nodes is None and not axes_of(grid) and grid.size > 1:
+        raise AnalysisError(
+            f'weights="cell_size" needs to know where the points of {name!r} are. Give each node '
+            'its place, as in coords={"x": ("node", x), "y": ("node", y)}, or with assign_coords.'
+        )
+    spacing = _trapezoid_weights(name, rest).diagonal if axes_of(rest) else None
+    diagonal = cells.on_the_sphere(grid) * (1.0 if spacing is None else spacing)
+    return Weights(
+        "cell size", diagonal * cells.node_sizes(name, grid, nodes) if nodes else diagonal
+    )
+
+
+def _without_node_numbers(grid: xr.DataArray) -> xr.DataArray:
+    """The labels of a mesh's nodes only name them, and are no places."""
+    nodes = geometry.nodes_of(grid)
+    return (
+        grid.drop_vars([d for d in nodes.dims if grid[d].dtype.kind in "iu"], errors="ignore")
+        if nodes
+        else grid
+    )
 
 
 def _aligned(weights: xr.DataArray, name: str, grid: xr.DataArray) -> NDArray[Any]:

@@ -64,6 +64,11 @@ class Writer:
                 del part[str(name)]
         return self._labelled(output, whole)
 
+    def written(self, output: WeightedOutput) -> xr.Dataset:
+        """Open what the workers have written of an output."""
+        assert self.target is not None
+        return self.target.read(output.name)
+
     def _labelled(self, output: WeightedOutput, arrays: Mapping[Any, Any]) -> xr.Dataset:
         grid, template = grid_of(output.array), self._template
         about = {k: v for k, v in output.array.attrs.items() if k in ("units", "long_name")}

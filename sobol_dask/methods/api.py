@@ -56,8 +56,8 @@ def analyze(
     weights : array, str or mapping, optional
         How much each coordinate counts in the generalized indices: a ``DataArray`` over some of
         the output's dimensions (cell areas, a mask); a positive semi-definite matrix;
-        ``"trapezoid"`` for an uneven grid; ``"unit_variance"``; ``"uniform"``; or a mapping from
-        output to one of those.
+        ``"trapezoid"`` for an uneven grid; ``"cell_size"`` for a mesh; ``"unit_variance"``;
+        ``"uniform"``; or a mapping from output to one of those.
     joint : bool or mapping, optional
         Adds one index over several outputs, labelled ``"joint"``. True scales each output to a
         total variance of 1. ``{output: scale}`` divides those outputs by scales in their units.

@@ -11,7 +11,7 @@ from sobol_dask.engine.preparation import Prepared
 from sobol_dask.engine.writing import Writer
 from sobol_dask.methods import limits
 from sobol_dask.methods.measures import Estimates, Measures, Spread
-from sobol_dask.result import Result
+from sobol_dask.result import Result, cautions
 
 _INPUT_DIMS = ("input", "other")
 
@@ -62,7 +62,7 @@ def assemble(
 ) -> Result:
     """Finish, given the estimates by output, and for each output what `writer` gave its strips."""
     generalized, covariance = _generalized(prepared, measures, estimates, attrs)
-    attrs = {**attrs, "notes": list(dict.fromkeys([*prepared.notes, *notes]))}
+    notes = [*prepared.notes, *notes]
     per_coordinate = {}
     for output, parts in zip(prepared.outputs, strips, strict=False):
         if writer is None or (dataset := writer.gather(output, parts)) is None:
@@ -74,6 +74,11 @@ def assemble(
                 dataset[name].values[...] = ends.reshape(dataset[name].shape)
             dataset.attrs["interval_method"] = attrs["interval_method"]
         per_coordinate[output.name] = dataset
+    for output in prepared.outputs if strips else ():
+        if writer and not output.weights.chosen and prepared.options.per_coordinate is not False:
+            field = per_coordinate.get(output.name) or writer.written(output)
+            notes += cautions.concentrated(output.name, field["variance"])
+    attrs = {**attrs, "notes": cautions.condensed(notes)}
     result = Result(generalized, per_coordinate, attrs, covariance, main_effects or {})
     if writer is None or writer.target is None:
         return result

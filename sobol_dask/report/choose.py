@@ -4,20 +4,22 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from sobol_dask.errors import DefinitionError
-from sobol_dask.report import curves, grids, ranking
+from sobol_dask.report import curves, interactions, maps, overview, ranking
 from sobol_dask.report.panels import Target
-from sobol_dask.report.view import View, check_order, view_of
-from sobol_dask.result import Result, lookup
+from sobol_dask.report.view import View, check_order, selected, view_of
+from sobol_dask.result import Result, geometry, lookup
 
 FIGURES: dict[str, Callable[[View, Target], Any]] = {
     "bars": lambda view, target: ranking.bars([view], target)[0],
     "curves": curves.index_curves,
     "variance": curves.stacked_variance,
-    "maps": grids.maps,
-    "interactions": grids.interactions,
+    "maps": maps.maps,
+    "interactions": interactions.interactions,
     "spectrum": curves.spectrum,
 }
 _DIMENSIONS = {"curves": 1, "variance": 1, "maps": 2}
+OVERVIEW = "overview"  # The one figure that is of all outputs.
+_MOST_PANELS = 6  # outputs that get bars by default
 
 
 def plot(
@@ -30,12 +32,15 @@ def plot(
     at: Mapping[str, Any] | None = None,
     ax: Target = None,
 ) -> Any:
-    if kind is not None and kind not in FIGURES:
-        raise DefinitionError(
-            f"There is no figure {kind!r}. Choose from {lookup.listing(FIGURES)}."
-        )
+    if kind is not None and kind not in (kinds := [*FIGURES, OVERVIEW]):
+        raise DefinitionError(f"There is no figure {kind!r}. Choose from {lookup.listing(kinds)}.")
     check_order(order, result.generalized)
     outputs = _candidates(result, at) if output is None else [output]
+    if kind == OVERVIEW or (kind is None and not at and len(outputs) > _MOST_PANELS):
+        if output is not None or at:
+            raise DefinitionError("The overview is of whole outputs, and all of them.")
+        names = None if inputs is None else selected(result.generalized, inputs)
+        return overview.overview(result, ax, order, names)
     views = {name: view_of(result, name, order=order, inputs=inputs, at=at) for name in outputs}
     if kind is None:
         kind = suited(views[outputs[0]]) if len(views) == 1 else "bars"
@@ -56,7 +61,15 @@ def suited(view: View) -> str:
         return "bars"
     if view.dims == ("basis",):
         return "spectrum"
-    return {1: "curves", 2: "maps"}.get(len(view.dims), "bars")
+    if view.dims and maps.has_map(view.field, view.dims):
+        return "maps"
+    return "curves" if len(view.dims) == 1 and not on_a_mesh(view) else "bars"
+
+
+def on_a_mesh(view: View) -> bool:
+    """Tell an output whose nodes lie in a plane or in space, and so in no order."""
+    nodes = None if view.per_coordinate is None else geometry.nodes_of(view.field)
+    return nodes is not None and len(nodes.axes) > 1
 
 
 def obstacle(kind: str, view: View, *, sliced: bool = False) -> str | None:
@@ -77,8 +90,11 @@ def obstacle(kind: str, view: View, *, sliced: bool = False) -> str | None:
         return None if "basis" in view.dims else "has no `basis` dimension. sd.project makes one."
     if kind == "variance" and set(view.names) & set(lookup.subsets(view.generalized)):
         return "cannot be stacked by subsets, as their shares overlap."
-    if len(view.dims) == (wanted := _DIMENSIONS[kind]):
+    wanted = _DIMENSIONS[kind]
+    if maps.has_map(view.field, view.dims) if kind == "maps" else len(view.dims) == wanted:
         return None
+    if kind == "maps" and on_a_mesh(view):
+        return "has its nodes in three dimensions. Analyse those of one plane or surface."
     mend = " Cut a slice with at={dimension: label}." if len(view.dims) > wanted else ""
     return f"varies along {lookup.listing(view.dims)}, and the figure takes {wanted}.{mend}"
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from sobol_dask.report import style
 from sobol_dask.report.axis import Scale, drawn, scale_of
+from sobol_dask.report.maps import along
 from sobol_dask.report.panels import Target, panels
 from sobol_dask.report.view import View
 from sobol_dask.result import lookup
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-MOST_POINTS = 5000
+MOST_POINTS = 2000
 QUIET = 1e-3  # of the largest variance: below this, a coordinate is shaded
 _FEW_POINTS = 12  # up to this many, a line between them would suggest values that are not there
 
@@ -24,12 +25,12 @@ _FEW_POINTS = 12  # up to this many, a line between them would suggest values th
 def index_curves(view: View, target: Target) -> "Axes":
     """Each input's index with its band, above the output's variance."""
     order = view.order or lookup.leading(view.generalized)
-    scale = scale_of(view.field, view.dims[0], MOST_POINTS)
+    scale = _scale(view)
     wanted = [*lookup.with_interval(order), "variance", "constant"]
     data = drawn(view.field[wanted].sel(input=view.names), scale)
     ax, below = panels(target, (8.5, 4.8), 2, heights=(3, 1))
     below.sharex(ax)
-    apart = scale.categories is not None or len(scale.picks) <= _FEW_POINTS
+    apart = scale.categories is not None or len(scale.positions) <= _FEW_POINTS
     entries = lines(ax, scale.positions, data, order, view.names, apart=apart)
     ax.set_ylim(index_limits(data, order))
     ax.set_ylabel(f"{style.measure_name(order)}, with {view.level} interval")
@@ -50,11 +51,11 @@ def index_curves(view: View, target: Target) -> "Axes":
 
 def stacked_variance(view: View, target: Target) -> "Axes":
     """The variance, shared out by first-order index. What is left is interaction."""
-    scale = scale_of(view.field, view.dims[0], MOST_POINTS)
+    scale = _scale(view)
     data = drawn(view.field[["first_order", "variance"]], scale)
     (ax,) = panels(target, (8.5, 3.8))
-    apart = scale.categories is not None or len(scale.picks) <= _FEW_POINTS
-    entries, bottom = [], np.zeros(len(scale.picks))
+    apart = scale.categories is not None or len(scale.positions) <= _FEW_POINTS
+    entries, bottom = [], np.zeros(len(scale.positions))
     for name, colour, top in _layers(view, data):
         entries.append((_fill(ax, scale, bottom, top, colour, apart=apart), name))
         bottom = top
@@ -125,6 +126,11 @@ def index_limits(data: xr.Dataset, order: str) -> tuple[float, float]:
     return low - 0.03 * (high - low), high + 0.03 * (high - low)
 
 
+def _scale(view: View) -> Scale:
+    (dim,) = view.dims
+    return scale_of(view.field, dim, MOST_POINTS, along(view.field, dim))
+
+
 def _gap(x: NDArray[Any]) -> Any:
     steps = np.diff(np.unique(x))
     return steps.min() if len(steps) else 1
@@ -139,7 +145,7 @@ def _fill(ax: "Axes", scale: Scale, bottom: Any, top: Any, colour: str, *, apart
 
 def _shade_quiet(ax: "Axes", scale: Scale, data: xr.Dataset) -> "list[tuple[Artist, str]]":
     variance = data["variance"].values
-    quiet = data["constant"].values | (variance < QUIET * np.nanmax(variance))
+    quiet = data["constant"].values | ~(variance >= QUIET * np.nanmax(variance))
     if not quiet.any():
         return []
     x = scale.positions
@@ -149,7 +155,8 @@ def _shade_quiet(ax: "Axes", scale: Scale, data: xr.Dataset) -> "list[tuple[Arti
         np.repeat(edges, 2)[1:-1], 0, 1, where=np.repeat(quiet, 2).tolist(), color=style.PALE,
         alpha=0.7, linewidth=0, zorder=2.5, transform=ax.get_xaxis_transform(),
     )  # fmt: skip
-    return [(shade, f"variance under {QUIET:.1%} of its peak")]
+    masked = ", or masked" * bool(np.isnan(variance).any())
+    return [(shade, f"variance under {QUIET:.1%} of its peak{masked}")]
 
 
 def _layers(view: View, data: xr.Dataset) -> list[tuple[str, str, NDArray[np.float64]]]:

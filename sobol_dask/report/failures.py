@@ -97,7 +97,7 @@ def _draw(profile: Profile, ax: "Axes") -> None:
     if profile.edges is None:
         at = np.arange(len(percent))
         ax.bar(at, percent, color=colour)
-        Scale(profile.name, at, at, profile.label, profile.categories).mark(ax.xaxis)
+        Scale(profile.name, at, 1, at, profile.label, profile.categories).mark(ax.xaxis)
     else:
         ax.bar(profile.edges[:-1], percent, np.diff(profile.edges), align="edge", color=colour)
         ax.set_xlabel(profile.label)

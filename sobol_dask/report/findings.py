@@ -12,11 +12,12 @@ import numpy as np
 import xarray as xr
 
 from sobol_dask.report.view import labelled, place
-from sobol_dask.result import Result, contrasts, lookup, summary
+from sobol_dask.result import Result, contrasts, geometry, lookup, summary
+from sobol_dask.result.overview import SMALL, Overview
 
-SMALL = 0.05  # the share of the variance that divides inputs that matter from those that do not
 _LOCALLY_LARGE = 0.2
 _MOST_LISTED = 10
+_MOST_RANKED = 6  # inputs, for all of them to be ranked
 _MOST_IN_A_SUBJECT = 4
 
 
@@ -50,9 +51,63 @@ def findings(result: Result, output: str, *, every_input: bool = True) -> list[F
         "Which can be fixed": _fixable(indices, verdicts) + _provisos(result, output, verdicts),
         "Not yet decided": _undecided(indices, verdicts),
         "Interaction": _interaction(result, output, every_input) + _pair(indices),
-        "Ranking": _ranking(result, output),
+        "Ranking": _ranking(result, output, verdicts),
     }
     return [Finding(topic, words) for topic, words in found.items() if words]
+
+
+def headlines(result: Result) -> list[Finding]:
+    """What holds across several outputs."""
+    table = Overview.of(result)
+    if (
+        table.value.empty
+        or table.measure != "total_order"
+        or not lookup.singles(result.generalized)
+    ):
+        return []
+    count, matters = table.value.shape[1], table.low >= SMALL
+    often = matters.sum(axis=1).sort_values(ascending=False, kind="stable")
+    often = often[often > 0]
+
+    def where(name: str) -> str:
+        outputs = list(matters.columns[matters.loc[name]])
+        if len(outputs) == count > 1:
+            return "every output"
+        return _names(outputs) if len(outputs) <= 2 else f"{len(outputs)} of {count} outputs"
+
+    listed = [f"{_quoted(name)} for {where(name)}" for name in often.index[:_MOST_LISTED]]
+    more = f"; and {len(often) - len(listed)} more" * (len(often) > len(listed))
+    fixable = _fixable_everywhere(table)
+    undecided = [
+        u for u in table.value.index if u not in often and not (table.high.loc[u] < SMALL).all()
+    ]
+    bound = at_most(float(table.high.loc[fixable].clip(lower=0).sum().max()))
+    proviso = " Failed runs were left out, so they may still decide whether a run fails."
+    found = {
+        "Which inputs matter": f"{'; '.join(listed)}{more}." if listed else "None is shown to.",
+        "Which can be fixed": (
+            f"{_few_names(fixable)}: together at most {bound} of the variance of any whole output."
+            + proviso * bool(result.attrs.get("n_dropped"))
+            if fixable
+            else f"None is shown to account for less than {SMALL:.0%} of every output's variance."
+        ),
+        "Not yet decided": f"{_few_names(undecided)}. More runs would tell." if undecided else "",
+        "Constant": f"{_few_names(table.constant)}." if table.constant else "",
+    }
+    return [Finding(topic, words) for topic, words in found.items() if words]
+
+
+def _fixable_everywhere(table: Overview) -> list[str]:
+    highs = table.high.clip(lower=0).fillna(1)
+    smallest_first = highs.loc[highs.max(axis=1).sort_values(kind="stable").index]
+    together = smallest_first.cumsum().max(axis=1)
+    return [name for name in table.value.index if together[name] < SMALL]
+
+
+def _few_names(names: Sequence[str]) -> str:
+    if len(names) <= 2 * _MOST_LISTED:
+        return _names(names)
+    return f"{', '.join(map(_quoted, names[:_MOST_LISTED]))} and {len(names) - _MOST_LISTED:,} more"
 
 
 def classify(indices: xr.Dataset) -> Verdicts:
@@ -180,10 +235,16 @@ def _local(result: Result, output: str, verdicts: Verdicts) -> str:
     name = peaks.idxmax()
     where = low.sel(input=name).argmax(lookup.own_dims(field))
     spot = field.isel({dim: int(at) for dim, at in where.items()}).sel(input=name)
+    nodes, dims = geometry.nodes_of(field), lookup.own_dims(field)
+    placing = (
+        [*(axis.name for axis in nodes.axes), *(d for d in dims if d not in nodes.dims)]
+        if nodes
+        else dims
+    )
     return (
         f" That is for the output as a whole. In parts of it, {_names(large)} may matter: the "
         f"total index of {_quoted(name)} is estimated at {float(spot.total_order):.0%} at "
-        f"{', '.join(place(spot[dim]) for dim in lookup.own_dims(field))}."
+        f"{', '.join(place(spot[key]) for key in placing)}."
     )
 
 
@@ -216,16 +277,20 @@ def _pair(indices: xr.Dataset) -> str:
     return ""
 
 
-def _ranking(result: Result, output: str) -> str:
+def _ranking(result: Result, output: str, verdicts: Verdicts) -> str:
     indices = lookup.generalized_of(result, output)
     everyone = lookup.ranked(indices, lookup.singles(indices))
     if len(everyone) < 2:
         return ""
-    names = everyone[:_MOST_LISTED]
+    # Among many inputs, the order of those that hardly count is noise, and long to tell.
+    large = len(verdicts.matter) + len(verdicts.undecided)
+    names = (
+        everyone if len(everyone) <= _MOST_RANKED else everyone[: min(max(large, 2), _MOST_LISTED)]
+    )
     which = "the order is" if names == everyone else f"the first {len(names)} are"
     words = f"By estimated total index, {which} {', '.join(map(_quoted, names))}. "
     # One name more, as the last place is open if the first input left out is as large.
-    close = unseparated(result, output, everyone[: _MOST_LISTED + 1])
+    close = unseparated(result, output, everyone[: len(names) + 1])
     if not close:
         return words + "The intervals separate each of these from the next."
     rivals = {a: [b for first, b in close if first == a] for a, _ in close}

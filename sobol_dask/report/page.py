@@ -16,17 +16,19 @@ import xarray as xr
 from sobol_dask.design.arms import FAILED, PENDING
 from sobol_dask.errors import StoreError
 from sobol_dask.models.attempt import kinds_of
-from sobol_dask.report import choose, findings
+from sobol_dask.report import choose, findings, overview, runs
 from sobol_dask.report.convergence import plot_convergence
 from sobol_dask.report.failures import plot_failures
-from sobol_dask.report.view import View, labelled, view_of
+from sobol_dask.report.view import View, label_of, labelled, view_of
 from sobol_dask.result import Result, lookup, summary
-from sobol_dask.result.places import explained, is_url, replacing, resolved
+from sobol_dask.result.overview import SMALL, field_hint
+from sobol_dask.result.paths import explained, is_url, replacing, resolved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_DRAWN = 12  # outputs that get figures
+MOST_DRAWN = 12  # outputs that get findings and figures
+MOST_UNFOLDED = 2
 MOST_FAILURES = 20
 _GENERATOR = '<meta name="generator" content="sobol-dask">'
 _DPI = 150
@@ -76,20 +78,28 @@ def write_report(
     samples: xr.Dataset,
     status: xr.DataArray,
     convergence: xr.Dataset | None = None,
+    outputs: xr.Dataset | None = None,
 ) -> None:
-    """Write the findings, the figures, the failures and the provenance to one file."""
+    """Write the findings, the figures, the runs, the failures and the provenance to one file."""
     check_target(path)
     arms = [arm for arm in lookup.labels(status, "arm") if arm.startswith("AB:")]
     every_input = len(arms) <= result.generalized.sizes["input"]
-    outputs = [
+    names = lookup.labels(result.generalized, "output")
+    sections = [
         {
-            "name": summary.describe_output(result, output),
-            "findings": findings.findings(result, output, every_input=every_input),
-            "section": summary.section(result, output),
-            "pictures": list(_pictures(result, output, convergence)) if place < MOST_DRAWN else [],
+            "name": summary.describe_output(result, name),
+            "leading": _leading(result, name),
+            "findings": findings.findings(result, name, every_input=every_input) if drawn else [],
+            "section": summary.section(result, name),
+            "pictures": list(_pictures(result, name, convergence, outputs)) if drawn else [],
         }
-        for place, output in enumerate(lookup.labels(result.generalized, "output"))
+        for name, drawn in ((name, place < MOST_DRAWN) for place, name in enumerate(names))
     ]
+    if len(sections) == 1:  # Its own bars and findings open the page.
+        headlines, sections[0]["findings"] = sections[0]["findings"], []
+        opening = _opening_bars(result, names[0])
+    else:
+        headlines, opening = findings.headlines(result), _overview(result)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -100,10 +110,14 @@ def write_report(
     page = templates.get_template("page.html.jinja").render(
         title=title,
         level=summary.level_of(result),
-        small=f"{findings.SMALL:.0%}",
+        small=f"{SMALL:.0%}",
         basis=summary.basis(result),
         cautions=_cautions(result, status),
-        outputs=outputs,
+        opening=opening,
+        headlines=headlines,
+        hint=field_hint(result),
+        outputs=sections,
+        unfolded=len(sections) <= MOST_UNFOLDED,
         most_drawn=MOST_DRAWN,
         failures=_failures(failures, samples, status),
         inputs=_table(inputs.rename_axis("input").reset_index()),
@@ -136,13 +150,45 @@ def _cautions(result: Result, status: xr.DataArray) -> list[str]:
     return cautions
 
 
-def _pictures(result: Result, output: str, convergence: xr.Dataset | None) -> Iterator[Picture]:
+def _overview(result: Result) -> Picture | None:
+    if lookup.is_constant(result.generalized):
+        return None
+    return _picture(
+        partial(overview.overview, result),
+        "The share of each output's variance that each input has a part in, alone or with others.",
+    )
+
+
+def _opening_bars(result: Result, output: str) -> Picture | None:
+    view = view_of(result, output)
+    if lookup.is_constant(view.generalized):
+        return None
+    return _picture(partial(choose.FIGURES["bars"], view), _CAPTIONS["bars"])
+
+
+def _leading(result: Result, output: str) -> str:
+    indices = lookup.generalized_of(result, output)
+    if lookup.is_constant(indices):
+        return "constant"
+    values = indices[lookup.leading(indices)].to_series()
+    names = lookup.ranked(indices, lookup.singles(indices))[:2]
+    return ", ".join(f"{name} ({values[name]:.2f})" for name in names if values[name] >= SMALL)
+
+
+def _pictures(
+    result: Result, output: str, convergence: xr.Dataset | None, outputs: xr.Dataset | None
+) -> Iterator[Picture]:
     whole = view_of(result, output)
     if lookup.is_constant(whole.generalized):
         return
+    if outputs is not None and output in outputs and "basis" not in whole.dims:
+        yield _picture(partial(runs.draw, runs.some_runs(outputs[output])))
+    left_out = {"variance", "curves"} if choose.on_a_mesh(whole) else set()
+    if result.generalized.sizes["output"] == 1:
+        left_out.add("bars")
     for kind, caption in _CAPTIONS.items():
         view = _widest_plane(result, output, whole) if kind == "maps" else whole
-        if choose.obstacle(kind, view) is None:
+        if kind not in left_out and choose.obstacle(kind, view) is None:
             yield _picture(partial(choose.FIGURES[kind], view), caption)
     if convergence is not None and output in lookup.labels(convergence, "output"):
         yield _picture(
@@ -154,24 +200,25 @@ def _pictures(result: Result, output: str, convergence: xr.Dataset | None) -> It
 
 def _widest_plane(result: Result, output: str, view: View) -> View:
     """For a field of three dimensions or more, the slice in which it varies most."""
-    if len(view.dims) <= 2:
+    if len(view.dims) <= 2 or choose.on_a_mesh(view):
         return view
     variance = labelled(view.field)["variance"]
     cut = sorted(view.dims, key=lambda dim: variance.sizes[dim])[:-2]
     totals = variance.sum([dim for dim in view.dims if dim not in cut]).compute(scheduler="threads")
     peak = totals.isel(totals.argmax(cut))
-    return view_of(result, output, at={dim: peak[dim].values[()] for dim in cut})
+    return view_of(result, output, at={dim: label_of(peak[dim]) for dim in cut})
 
 
-def _picture(draw: "Callable[[Figure], object]", caption: str) -> Picture:
+def _picture(draw: "Callable[[Figure], object]", caption: str = "") -> Picture:
+    """Without a caption, it is what `draw` returns."""
     from matplotlib.figure import Figure
 
     figure = Figure()
-    draw(figure)
+    said = draw(figure)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-    return Picture(source, round(96 * figure.get_figwidth()), caption)
+    return Picture(source, round(96 * figure.get_figwidth()), caption or str(said))
 
 
 def _failures(

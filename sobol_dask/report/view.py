@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from sobol_dask.errors import DefinitionError
+from sobol_dask.models import grids, labels
 from sobol_dask.report import style
-from sobol_dask.report.axis import is_categorical
+from sobol_dask.report.axis import is_categorical, points_of
 from sobol_dask.result import Result, lookup, summary
 
 
@@ -89,17 +91,31 @@ def check_order(order: str | None, indices: xr.Dataset) -> None:
 
 def place(coordinate: xr.DataArray) -> str:
     """Such as ``time = 2.5 s``."""
-    value = coordinate.values[()]
-    if coordinate.dtype.kind in "mM":
-        value = pd.Index([value])[0]
+    value = label_of(coordinate)
     shown = f"{value:.6g}" if coordinate.dtype.kind == "f" else str(value)
     return f"{coordinate.name} = {shown} {coordinate.attrs.get('units', '')}".rstrip()
+
+
+def label_of(coordinate: xr.DataArray) -> Any:
+    """The one label of a coordinate, with its time zone if it has one."""
+    value = coordinate.values[()]
+    if zone := coordinate.attrs.get(labels.ZONE):
+        return pd.Timestamp(value, tz="UTC").tz_convert(zone)
+    return pd.Index([value])[0] if coordinate.dtype.kind in "mM" else value
 
 
 def labelled(indices: xr.Dataset) -> xr.Dataset:
     """Number the dimensions that have no coordinate, so that a slice remembers where it is."""
     bare = [dim for dim in lookup.own_dims(indices) if dim not in indices.coords]
-    return indices.assign_coords({dim: range(indices.sizes[dim]) for dim in bare})
+    # A single time would lose its zone.
+    zoned = {
+        dim: indices[dim].variable.copy(deep=False)
+        for dim, index in indices.indexes.items()
+        if getattr(index, "tz", None)
+    }
+    for dim, times in zoned.items():
+        times.attrs = points_of(indices[dim])[1]
+    return indices.assign_coords({dim: range(indices.sizes[dim]) for dim in bare} | zoned)
 
 
 def _sliced(indices: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
@@ -114,16 +130,29 @@ def _sliced(indices: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
 
 
 def _position(coordinate: xr.DataArray, label: Any) -> int:
-    values = coordinate.values
+    values, attrs = points_of(coordinate)
     try:
         if is_categorical(coordinate):
-            return values.tolist().index(label)
-        wanted = np.array(label, dtype=values.dtype if values.dtype.kind in "mM" else float)
-        if wanted.ndim == 0 and np.isfinite(wanted):
-            return int(np.abs(values - wanted).argmin())
+            return coordinate.values.tolist().index(label)
+        wanted = _as_point(label, values, attrs)
+        if wanted.shape == (1,) and np.isfinite(wanted):
+            distances = grids.as_numbers(values, values) - grids.as_numbers(wanted, values)
+            return int(np.nanargmin(np.abs(distances)))
     except (TypeError, ValueError):
         pass
+    first, last = (label_of(coordinate[at]) for at in (0, -1))
     raise DefinitionError(
         f"at={{{coordinate.name!r}: {label!r}}} is not one label of that dimension, which runs "
-        f"from {values[0]} to {values[-1]}."
+        f"from {first} to {last}."
     )
+
+
+def _as_point(label: Any, values: NDArray[Any], attrs: Mapping[str, Any]) -> NDArray[Any]:
+    """A time without a zone or a calendar is taken to be in that of the coordinate."""
+    if labels.CALENDAR in attrs and values.dtype.kind == "m":
+        dates = xr.date_range(label, periods=1, calendar=attrs[labels.CALENDAR], use_cftime=True)
+        return labels.read(dates)[0]
+    if values.dtype.kind == "M":
+        time = pd.Timestamp(label)
+        return labels.read([time if time.tz else time.tz_localize(attrs.get(labels.ZONE))])[0]
+    return np.array([label], dtype=values.dtype if values.dtype.kind == "m" else float)

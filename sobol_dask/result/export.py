@@ -104,12 +104,18 @@ def _by_input(indices: xr.Dataset) -> dict[str, Any]:
     return {**whole, "constant": lookup.is_constant(indices), "inputs": inputs}
 
 
+def _data(array: xr.DataArray) -> Any:
+    if isinstance(array.dtype, pd.DatetimeTZDtype):
+        return [time.isoformat() for time in array.to_index()]
+    return array.values
+
+
 def _arrays(indices: xr.Dataset) -> dict[str, Any]:
     """The layout that ``xarray.Dataset.from_dict`` reads."""
 
     def described(arrays: Mapping[Any, xr.DataArray]) -> dict[str, Any]:
         return {
-            name: {"dims": array.dims, "attrs": array.attrs, "data": array.values}
+            name: {"dims": array.dims, "attrs": array.attrs, "data": _data(array)}
             for name, array in arrays.items()
         }
 

@@ -9,6 +9,7 @@ import xarray as xr
 from sobol_dask.errors import AnalysisError
 from sobol_dask.result.parts import Parts
 
+ALIGNED = "aligned"  # An attribute of a coordinate, which says how ragged runs were put on it.
 ORDERS = ("first_order", "total_order")
 TITLES = {
     "first_order": "first order",

@@ -127,10 +127,10 @@ class Result(Parts):
 
         Parameters
         ----------
-        kind : {"bars", "curves", "variance", "maps", "interactions", "spectrum"}, optional
+        kind : {"bars", "curves", "variance", "maps", "interactions", "spectrum", "overview"}
             Ranked bars; indices along one dimension; the variance along it, stacked by input;
-            indices over two dimensions; the second-order matrix; the variance of each
-            coefficient of a projected output.
+            indices over two dimensions or on a mesh; the second-order matrix; the variance of each
+            coefficient of a projected output; every input against every output.
         output : str, optional
             Which output, if the figure suits several.
         order : {"first_order", "total_order"}, optional

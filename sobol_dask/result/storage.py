@@ -4,21 +4,26 @@ NetCDF and zarr hold the same groups: ``generalized``, ``covariance``, ``per_coo
 and ``main_effects/<output>``. The root's one attribute marks a result, and is completed last.
 """
 
+import errno
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 import dask
+import dask.array as da
+import numpy as np
 import xarray as xr
 
 from sobol_dask.errors import DefinitionError, StoreError
 from sobol_dask.result import export
 from sobol_dask.result.encoding import OPEN_OPTIONS, decode, encode, portable_names, stored_names
 from sobol_dask.result.parts import Parts
-from sobol_dask.result.places import Place, explained, file_system, is_url, replacing, resolved
+from sobol_dask.result.paths import PathOrUrl, explained, file_system, is_url, replacing, resolved
 
 _MARK = "sobol_dask_result"
 _SUFFIXES = (".csv", ".json", ".nc", ".zarr")
@@ -41,7 +46,7 @@ class ZarrTarget:
     groups: Mapping[str, str]
 
     @classmethod
-    def begin(cls, path: Place, names: Sequence[str]) -> Self:
+    def begin(cls, path: PathOrUrl, names: Sequence[str]) -> Self:
         """Make room for the per-coordinate indices of these outputs, in place of any old result."""
         path = resolved(path)
         with explained("write", path):
@@ -53,11 +58,12 @@ class ZarrTarget:
         """Write what is in memory now, and return a dask ``Delayed`` that writes what is lazy."""
         with explained("write", self.path):
             stored = _evenly_chunked(encode(indices))
-            # Indices hardly compress, so a checksum takes the compressor's place.
-            checked = {variable: {"compressors": [{"name": "crc32c"}]} for variable in stored}
             return stored.to_zarr(
-                self.path, group=self.groups[name], encoding=checked, compute=False, **_ZARR
+                self.path, group=self.groups[name], compute=False, **_checksummed(stored)
             )
+
+    def read(self, name: str) -> xr.Dataset:
+        return _read_zarr(self.path, self.groups[name], whole=False)
 
     def write_region(self, name: str, arrays: Mapping[str, Any], region: tuple[slice, ...]) -> None:
         """Fill whole chunks of the arrays that ``write`` laid out."""
@@ -68,17 +74,18 @@ class ZarrTarget:
             ).zarr_group
             names = stored_names(group.attrs)
             for variable, array in arrays.items():
-                group[names[variable]][..., *region] = array
+                stored = group[names[variable]].with_config({"write_empty_chunks": True})
+                stored[..., *region] = array
 
     def finish(self, result: Parts) -> None:
         """Write all but the per-coordinate indices."""
         with explained("write", self.path):
             for group, dataset in _small_groups(result).items():
-                encode(dataset).to_zarr(self.path, group=group, **_ZARR)
+                (stored := encode(dataset)).to_zarr(self.path, group=group, **_checksummed(stored))
             _mark_zarr(self.path, _contents(result, self.groups), mode="a")
 
 
-def check_target(path: Place) -> None:
+def check_target(path: PathOrUrl) -> None:
     """Raise now whatever error ``save`` would raise about this path."""
     path = resolved(path)
     suffix = PurePosixPath(path).suffix.lower()
@@ -92,7 +99,7 @@ def check_target(path: Place) -> None:
         _check_replaceable(path, suffix)
 
 
-def save(result: Parts, path: Place, output: str | None) -> None:
+def save(result: Parts, path: PathOrUrl, output: str | None) -> None:
     check_target(path)
     path = resolved(path)
     suffix = PurePosixPath(path).suffix.lower()
@@ -116,7 +123,7 @@ def save(result: Parts, path: Place, output: str | None) -> None:
             target.finish(result)
 
 
-def load(path: Place) -> Parts:
+def load(path: PathOrUrl) -> Parts:
     path = resolved(path)
     with explained("read", path):
         files = file_system(path)
@@ -124,18 +131,14 @@ def load(path: Place) -> Parts:
             raise StoreError(f"There is no result at {path}: nothing has that name.")
         is_zarr = is_url(path) or files.isdir(path)
         contents = _checked(_zarr_mark(path) if is_zarr else _netcdf_mark(path), path)
-        read = _read_zarr if is_zarr else _read_netcdf
-        try:
+        read = partial(_read_zarr, whole=contents.get("whole", False)) if is_zarr else _read_netcdf
+        with _calling_it_damaged(path):
             generalized = read(path, "generalized").load(scheduler="synchronous")
             per_coordinate = {name: read(path, group) for name, group in contents["groups"]}
             effects = {name: read(path, group) for name, group in contents.get("main_effects", ())}
             covariance = None
             if contents["covariance"]:
                 covariance = read(path, "covariance")["covariance"].load(scheduler="synchronous")
-        except (KeyError, ValueError, RuntimeError, FileNotFoundError) as error:
-            raise StoreError(
-                f"The result at {path} is damaged ({error}). Save it again."
-            ) from error
     return Parts(generalized, per_coordinate, contents["attrs"], covariance, effects)
 
 
@@ -191,14 +194,15 @@ def _contents(result: Parts, groups: Mapping[str, str]) -> dict[str, Any]:
         "groups": list(groups.items()),
         "covariance": result.covariance is not None,
         "main_effects": list(_groups(result.main_effects, "main_effects").items()),
+        "whole": True,  # Even a chunk of nothing but NaN has a file, so none can go unnoticed.
     }
 
 
 def _checked(contents: dict[str, Any] | None, path: str) -> dict[str, Any]:
     if contents is None:
         raise StoreError(
-            f"{path} is not a result that can be loaded. Result.load reads what result.save wrote "
-            "as .nc or .zarr; for a study, use Study.open(path).analyze()."
+            f"{path} is not a result that can be loaded, or is damaged. Result.load reads what "
+            "result.save wrote as .nc or .zarr; for a study, use Study.open(path).analyze()."
         )
     if contents["version"] > export.VERSION:
         raise StoreError(
@@ -231,8 +235,52 @@ def _zarr_mark(path: str) -> dict[str, Any] | None:
         return None
 
 
-def _read_zarr(path: str, group: str) -> xr.Dataset:
-    return decode(xr.open_zarr(path, group=group, **OPEN_OPTIONS, **_ZARR))
+def _checksummed(stored: xr.Dataset) -> dict[str, Any]:
+    """Options for `to_zarr`. Indices hardly compress, so they get a checksum instead."""
+    encoding = {name: {"compressors": [{"name": "crc32c"}]} for name in stored.variables}
+    return {"encoding": encoding, "write_empty_chunks": True, **_ZARR}
+
+
+def _read_zarr(path: str, group: str, whole: bool) -> xr.Dataset:
+    store = xr.backends.ZarrStore.open_group(path, group=group, **_ZARR)
+    for name, array in store.zarr_group.arrays() if whole else ():
+        if array.nchunks_initialized < array.nchunks:
+            raise FileNotFoundError(f"a chunk of {group}/{name} is missing")
+    stored = xr.open_dataset(store, chunks=None, cache=False, **OPEN_OPTIONS)
+    for name, variable in stored.variables.items():
+        if name not in stored.indexes and variable.ndim:
+            chunks, meta = (
+                variable.encoding["chunks"],
+                np.empty((0,) * variable.ndim, variable.dtype),
+            )
+            reader = _Checked(path, variable.copy(deep=False))
+            variable.data = da.from_array(reader, chunks, name=False, fancy=False, meta=meta)
+    return decode(stored)
+
+
+class _Checked:
+    """An array in a saved result, which may turn out to be damaged only when it is read."""
+
+    def __init__(self, path: str, variable: xr.Variable) -> None:
+        self._path, self._variable = path, variable
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, index: Any) -> Any:
+        with explained("read", self._path), _calling_it_damaged(self._path):
+            return self._variable[index].values
+
+
+@contextmanager
+def _calling_it_damaged(path: str) -> Iterator[None]:
+    """A library that meets damage may raise anything."""
+    try:
+        yield
+    except Exception as error:
+        of_the_disk = isinstance(error, OSError) and error.errno not in (None, errno.ENOENT)
+        remote = type(error).__module__.startswith(("botocore", "aio"))
+        if of_the_disk or remote or isinstance(error, StoreError | MemoryError):
+            raise
+        raise StoreError(f"The result at {path} is damaged ({error}). Analyse again.") from error
 
 
 def _write_netcdf(result: Parts, path: str) -> None:
@@ -244,7 +292,10 @@ def _write_netcdf(result: Parts, path: str) -> None:
     # One file cannot be written from several processes.
     with dask.config.set(scheduler="synchronous"):
         for group, dataset in datasets.items():
-            encode(dataset).to_netcdf(path, mode="a", group=group, engine="h5netcdf")
+            stored = encode(dataset)
+            numbers = [k for k, v in stored.variables.items() if v.ndim and v.dtype.kind != "O"]
+            checked = {name: {"fletcher32": True} for name in numbers if stored[name].size}
+            stored.to_netcdf(path, mode="a", group=group, engine="h5netcdf", encoding=checked)
 
 
 def _netcdf_mark(path: str) -> dict[str, Any] | None:
@@ -253,7 +304,7 @@ def _netcdf_mark(path: str) -> dict[str, Any] | None:
             return json.loads(root.attrs[_MARK])
     except PermissionError:
         raise
-    except (OSError, KeyError, ValueError):
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError):
         return None
 
 

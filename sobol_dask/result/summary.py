@@ -11,11 +11,17 @@ import numpy as np
 import xarray as xr
 from rich.cells import cell_len
 
+from sobol_dask.errors import worded
 from sobol_dask.result import html, lookup
 from sobol_dask.result.lookup import ORDERS, with_interval
+from sobol_dask.result.overview import SMALL, Overview, field_hint
 from sobol_dask.result.parts import Parts
 
 MOST_PAIRS = 6
+MOST_INPUTS = 25  # in a printed table
+_MOST_LINES = 60  # of several outputs' tables; beyond that they share one
+_MOST_OUTPUTS = 20  # that get a line each in it
+_MOST_LEADING = 3
 _ROUNDING = 1e-12  # an index this near to 0 or 1 is that number
 _WIDTH = 100
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\ud800-\udfff]")
@@ -25,6 +31,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\ud800-\udfff]")
 class Listing:
     header: tuple[str, ...]
     rows: list[tuple[str, ...]]
+    words: tuple[int, ...] = ()  # the columns after the first that are not numbers
 
 
 @dataclass(frozen=True)
@@ -38,8 +45,7 @@ class Section:
 
 def as_text(result: Parts) -> str:
     blocks = []
-    for output in lookup.labels(result.generalized, "output"):
-        part = section(result, output)
+    for part in _sections(result):
         tables = "\n\n".join(_aligned(table) for table in part.tables)
         remarks = (_wrapped(remark, indent="  ") for remark in part.remarks)
         blocks.append("\n".join(filter(None, [printable(part.title), tables, *remarks])))
@@ -48,22 +54,92 @@ def as_text(result: Parts) -> str:
 
 def as_html(result: Parts) -> str:
     pieces = []
-    for output in lookup.labels(result.generalized, "output"):
-        part = section(result, output)
+    for part in _sections(result):
         for position, table in enumerate(part.tables or [Listing((), [])]):
             pieces.append(html.table(table.rows, table.header, None if position else part.title))
         pieces.extend(map(html.paragraph, part.remarks))
     return f"<div>{''.join([*pieces, *map(html.paragraph, _closing(result))])}</div>"
 
 
-def section(result: Parts, output: str) -> Section:
+def _sections(result: Parts) -> list[Section]:
+    outputs = lookup.labels(result.generalized, "output")
+    lines = len(outputs) * (min(result.generalized.sizes["input"], MOST_INPUTS) + 3)
+    if len(outputs) > 3 and lines > _MOST_LINES:
+        return [_of_all_outputs(result)]
+    return [section(result, output, MOST_INPUTS) for output in outputs]
+
+
+def _of_all_outputs(result: Parts) -> Section:
+    table, count = Overview.of(result), result.generalized.sizes["output"]
+    measure, level = lookup.title(table.measure), level_of(result)
+    title = f"Sobol indices of {count:,} outputs"
+    if table.value.empty:
+        return Section(title, [], ["They are constant: with no variance, they have no indices."])
+    listing = _by_output(table) if count <= _MOST_OUTPUTS else _by_input(table)
+    remarks = [
+        f"These are {measure} indices. Every {level} interval is within ±{table.half_width:.2g}."
+    ]
+    if idle := int((table.high < SMALL).all(axis=1).sum()):
+        remarks.append(f"Under {SMALL} in every output: {idle:,} of {len(table.value):,} inputs.")
+    if table.constant:
+        remarks.append(f"Constant, so without indices: {_some(table.constant)}.")
+    for name, words in {
+        "variance_kept": "A projection keeps",
+        "share_left_out": "Missing cells leave",
+    }.items():
+        if name in result.generalized:
+            shares = result.generalized[name]
+            least = float(shares.min() if name == "variance_kept" else 1 - shares.max())
+            remarks.append(f"{words} as little as {least:.1%} of an output.")
+    remarks.append(_whole_table())
+    return Section(title, [listing], [*remarks, *filter(None, [field_hint(result)])])
+
+
+def _by_output(table: Overview) -> Listing:
+    def leading(output: str) -> str:
+        values = table.value[output].sort_values(ascending=False, kind="stable")
+        large = values[: max(int((values >= SMALL).sum()), 1)]
+        named = [f"{name} ({value:.2f})" for name, value in large[:_MOST_LEADING].items()]
+        more = len(large) - len(named)
+        return ", ".join(named) + f", and {more} more over {SMALL}" * bool(more)
+
+    rows: list[tuple[str, ...]] = [(str(name), leading(name)) for name in table.value]
+    return Listing(("output", "leading inputs"), rows, words=(1,))
+
+
+def _by_input(table: Overview) -> Listing:
+    rows: list[tuple[str, ...]] = [
+        (
+            str(name),
+            f"{int((table.low.loc[name] >= SMALL).sum()):,}",
+            f"{values.median():z.2f}",
+            f"{values.max():z.2f}",
+            str(values.idxmax()),
+        )
+        for name, values in table.value[:MOST_INPUTS].iterrows()
+    ]
+    header = "input", f"outputs over {SMALL}", "median", "largest", "in"
+    return Listing(header, rows, words=(4,))
+
+
+def _some(names: Sequence[str]) -> str:
+    return lookup.listing(names[:5]) + f" and {len(names) - 5:,} more" * (len(names) > 5)
+
+
+def _whole_table() -> str:
+    return worded("to_dataframe() has every index.", "--out indices.csv writes every index.")
+
+
+def section(result: Parts, output: str, most: int | None = None) -> Section:
+    """With `most`, only so many inputs are listed."""
     indices = lookup.generalized_of(result, output)
     title = f"Sobol indices of {describe_output(result, output)}"
     if lookup.is_constant(indices):
         return Section(title, [], ["The output is constant: with no variance, it has no indices."])
     digits = _digits(indices)
     level = level_of(result)
-    kinds = {"input": lookup.singles(indices), "subset": lookup.subsets(indices)}
+    ranked = lookup.ranked(indices, lookup.singles(indices))
+    kinds = {"input": ranked[:most], "subset": lookup.subsets(indices)}
     tables = [_index_table(indices, x, what, level, digits) for what, x in kinds.items() if x]
     pairs = ranked_pairs(indices)
     if pairs:
@@ -71,6 +147,11 @@ def section(result: Parts, output: str) -> Section:
     remarks = [*_noise_remarks(indices, pairs[:MOST_PAIRS]), *_output_remarks(result, output)]
     if len(pairs) > MOST_PAIRS:
         remarks.insert(0, f"These are the {MOST_PAIRS} largest of {len(pairs)} pairs.")
+    if rest := ranked[len(kinds["input"]) :]:
+        largest = float(indices[f"{lookup.leading(indices)}_high"].sel(input=rest).max())
+        remarks.insert(
+            0, f"The other {len(rest):,} inputs are each under {largest:.2g}. {_whole_table()}"
+        )
     return Section(title, tables, remarks)
 
 
@@ -190,6 +271,9 @@ def _output_remarks(result: Parts, output: str) -> list[str]:
     remarks = []
     if output in result.per_coordinate:
         field = result.per_coordinate[output]
+        for dim, coordinate in field.coords.items():
+            if how := coordinate.attrs.get(lookup.ALIGNED):
+                remarks.append(f"The runs differ in their {dim}: {how}.")
         gone = "Masked or missing" if indices.get("share_left_out", 0) > 0 else "Masked"
         flags = {
             f"{gone}, so left out": field["mean"].isnull(),
@@ -221,8 +305,11 @@ def _aligned(table: Listing) -> str:
 
     def padded(line: list[str]) -> str:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        numbers = (gap + cell for gap, cell in zip(gaps[1:], line[1:], strict=True))
-        return "  ".join(["", line[0] + gaps[0], *numbers])
+        cells = (
+            cell + gap if column in (0, *table.words) else gap + cell
+            for column, (gap, cell) in enumerate(zip(gaps, line, strict=True))
+        )
+        return "  ".join(["", *cells]).rstrip()
 
     return "\n".join(map(padded, lines))
 

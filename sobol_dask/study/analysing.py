@@ -2,14 +2,16 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from sobol_dask.bases.projected import SKETCH_SUFFIX
 from sobol_dask.design.sampled import Sampled
 from sobol_dask.engine.options import Options
-from sobol_dask.errors import SobolDaskWarning
+from sobol_dask.errors import AnalysisError, SobolDaskWarning
 from sobol_dask.methods import api
 from sobol_dask.report import failures
 from sobol_dask.result import Result
@@ -17,16 +19,16 @@ from sobol_dask.store import Snapshot, datasets, runs
 from sobol_dask.store.snapshot import CODES, UNIT
 from sobol_dask.study import tables
 
-Outputs = xr.Dataset | xr.DataArray | None
+Outputs = xr.Dataset | xr.DataArray | str | Sequence[str] | None
 
 
 def analyze(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -> Result:
-    outputs = datasets.outputs(snapshot) if outputs is None else outputs
+    outputs = _chosen(snapshot, outputs)
     return api.analyze_with(outputs, _inputs(snapshot), Options.of(options))
 
 
 def convergence(snapshot: Snapshot, outputs: Outputs, options: dict[str, Any]) -> xr.Dataset:
-    outputs = datasets.outputs(snapshot) if outputs is None else outputs
+    outputs = _chosen(snapshot, outputs)
     return api.convergence(outputs, _inputs(snapshot), **options)
 
 
@@ -55,9 +57,24 @@ def report(snapshot: Snapshot, path: str | os.PathLike[str], options: dict[str, 
         samples=datasets.samples(snapshot),
         status=outputs["status"],
         convergence=steps,
+        outputs=outputs,
     )
 
 
 def _inputs(snapshot: Snapshot) -> Sampled:
     codes = snapshot.base(CODES) if snapshot.design.joints else None
     return Sampled(snapshot.design, snapshot.n, snapshot.base(UNIT), codes=codes)
+
+
+def _chosen(snapshot: Snapshot, outputs: Outputs) -> Any:
+    """Give the study's outputs, or those that are named, or else the user's own expression."""
+    if outputs is None:
+        return datasets.outputs(snapshot)
+    names = [outputs] if isinstance(outputs, str) else outputs
+    if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+        return outputs
+    stored = datasets.outputs(snapshot)
+    if unknown := [name for name in names if name not in stored.data_vars]:
+        raise AnalysisError(f"There is no output {unknown[0]!r}. The study has {list(stored)}.")
+    # A projected output is judged by its residual.
+    return stored[[*names, *(x for name in names if (x := name + SKETCH_SUFFIX) in stored)]]

@@ -228,11 +228,14 @@ def test_maps_take_an_axes_for_each_panel():
         field().plot(ax=axes[0])
 
 
-def test_a_long_lazy_series_is_thinned_and_says_so():
+def test_a_long_lazy_series_is_pooled_and_says_so():
     indices = spring().per_coordinate["y"].isel(time=np.arange(20_000) % 100).drop_vars("time")
     ax = replace(spring(), per_coordinate={"y": indices.chunk(time=3000)}).plot()
-    assert len(ax.lines[0].get_xdata()) == 5000
-    assert ax.figure.axes[1].get_xlabel() == "time (1 point in 4)"
+    assert len(ax.lines[0].get_xdata()) == 200
+    assert ax.figure.axes[1].get_xlabel() == "time (pooled by 100 points)"
+    whole = spring().per_coordinate["y"].sel(input="k")
+    expected = whole.total_order.weighted(whole["variance"]).mean()
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), expected)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import shutil
 from dataclasses import replace
 
 import dask
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -211,7 +212,7 @@ def test_a_damaged_chunk_is_not_read_as_indices(tmp_path):
     data = bytearray(chunk.read_bytes())
     data[len(data) // 2] ^= 1
     chunk.write_bytes(data)
-    with pytest.raises(ValueError, match="checksum"):
+    with pytest.raises(sd.StoreError, match=r"r.zarr is damaged.*checksum"):
         sd.Result.load(tmp_path / "r.zarr").per_coordinate["heat"].load()
 
 
@@ -220,3 +221,53 @@ def test_a_result_that_lost_an_array_is_called_damaged(tmp_path):
     shutil.rmtree(tmp_path / "r.zarr/generalized/first_order")
     with pytest.raises(sd.StoreError, match=r"damaged.*first_order"):
         sd.Result.load(tmp_path / "r.zarr")
+
+
+def same_or_refused(path, whole):
+    """Tell whether a saved result is refused. If it is not, its numbers must be right."""
+    try:
+        loaded = sd.Result.load(path)
+        parts = (
+            loaded.generalized,
+            loaded.covariance.to_dataset(),
+            loaded.per_coordinate["heat"].load(),
+        )
+    except sd.StoreError:
+        return True
+    expected = whole.generalized, whole.covariance.to_dataset(), whole.per_coordinate["heat"]
+    for found, right in zip(parts, expected, strict=True):
+        for name, variable in right.variables.items():
+            if variable.dtype.kind in "fb":
+                np.testing.assert_array_equal(found[name], variable)
+    return False
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("harm", ["delete", "flip", "cut"])
+def test_damage_to_any_chunk_of_a_saved_zarr_gets_our_own_error(harm, tmp_path):
+    field().save(path := tmp_path / "r.zarr")
+    chunks = [file for file in path.rglob("*") if file.is_file() and file.name != "zarr.json"]
+    assert len(chunks) > 20
+    for file in chunks:
+        data = file.read_bytes()
+        file.write_bytes(data[:-1] if harm == "cut" else bytes([data[0] ^ 1]) + data[1:])
+        if harm == "delete":
+            file.unlink()
+        assert same_or_refused(path, field()), file
+        file.write_bytes(data)
+
+
+def test_a_netcdf_file_that_is_cut_short_or_has_a_wrong_bit_gets_our_own_error(tmp_path):
+    field().save(path := tmp_path / "r.nc")
+    data = path.read_bytes()
+    at = data.index(field().generalized.total_order.values.tobytes())
+    for damaged in (data[: len(data) // 2], data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]):
+        path.write_bytes(damaged)
+        with pytest.raises(sd.StoreError, match="damaged"):
+            sd.Result.load(path)
+
+
+def test_a_result_with_a_strip_of_nothing_but_nan_is_whole(tmp_path):
+    outputs = field_outputs().chunk(y=1)  # Its first row is constant.
+    result = sd.analyze(outputs, per_coordinate=tmp_path / "r.zarr")
+    assert result.per_coordinate["heat"].total_order.isel(y=0).isnull().all()

@@ -12,16 +12,16 @@ import fsspec
 from sobol_dask.errors import StoreError
 from sobol_dask.store import Location
 
-Place = str | os.PathLike[str]
+PathOrUrl = str | os.PathLike[str]
 
 
 def is_url(path: str) -> bool:
     return "://" in path
 
 
-def resolved(place: Place) -> str:
+def resolved(where: PathOrUrl) -> str:
     """An absolute path, which means the same to a worker and after a change of folder."""
-    path = Location.of(place).url
+    path = Location.of(where).url
     # fsspec would read these as a pattern, and delete whatever matches.
     if is_url(path) and set(path) & set("*[]"):
         raise StoreError(f"A result's URL cannot hold *, [ or ]. Rename {path}.")
@@ -53,9 +53,9 @@ def explained(verb: str, path: str) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(place: Place) -> Iterator[str]:
-    """Give a name to write under, and move that to ``place`` once all is written."""
-    path = resolved(place)
+def replacing(where: PathOrUrl) -> Iterator[str]:
+    """Give a name to write under, and move that to ``where`` once all is written."""
+    path = resolved(where)
     draft, files = f"{path}.{secrets.token_hex(4)}.partial", file_system(path)
     with explained("write", path):
         if not is_url(path):
