@@ -260,3 +260,10 @@ def test_another_tools_design_carries_its_inputs():
     assert carried(sd.from_salib(problem | {"bounds": [[0, 9]] * 3}, X, X)) is None
     with pytest.raises(sd.AnalysisError, match=r"use sd\.from_runs"):
         sd.from_salib(problem, np.random.default_rng(0).random((64, 3)), np.ones(64))
+
+
+def test_too_few_runs_give_wide_intervals_and_a_warning():
+    X = frame(12, "abcde")
+    with pytest.warns(sd.SobolDaskWarning, match="only 12 samples"):
+        found = sd.analyze(sd.from_runs(X, X.to_numpy() @ np.arange(5))).generalized
+    assert (found.total_order_high - found.total_order_low > 0.8).all()
