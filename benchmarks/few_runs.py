@@ -155,16 +155,14 @@ def spend(name, seed, runs, half_width=None):
     """Do what `budget=` does, in memory, and return the last result."""
     case, arms = CASES[name], len(CASES[name].inputs) + 2
     size = budget.Size(budget.first_size(runs, arms, half_width is not None), 0, arms)
+
+    @cache
+    def result_of(n, paired):
+        return analyze(runs_of(case.model, case.inputs, n, paired=paired, seed=seed))
+
     while True:
-        outputs = runs_of(case.model, case.inputs, size.n, paired=size.paired, seed=seed)
-        result = analyze(outputs)
-        following = budget.decide(
-            result,
-            size,
-            lambda n, outputs=outputs: analyze(outputs.isel(sample=slice(n))),
-            budget=runs,
-            half_width=half_width,
-        )
+        result = result_of(size.n, size.paired)
+        following = budget.decide(size, result_of, budget=runs, half_width=half_width)
         if following == size:
             return result
         size = following
@@ -172,7 +170,7 @@ def spend(name, seed, runs, half_width=None):
 
 def one_interval(name, rows, seed):
     if rows == "budget":
-        result = spend(name, seed, 1000, TARGET)
+        result = spend(name, seed, 800, TARGET)
     else:
         result = analyze(plain_runs(name, seed, rows)[0])
     return ends(result), result.attrs["runs"]

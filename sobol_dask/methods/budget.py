@@ -86,9 +86,8 @@ def is_precise(result: Result, half_width: float | None) -> bool:
 
 
 def decide(
-    result: Result,
     size: Size,
-    first: Callable[[int], Result],
+    result_of: Callable[[int, int], Result],
     *,
     budget: int,
     half_width: float | None,
@@ -97,15 +96,17 @@ def decide(
 ) -> Size:
     """The size to grow to, or the same to stop. `slots` runs can be made at once.
 
-    `result` is that of all samples, and `first(n)` gives that of the first n.
+    `result_of(n, paired)` analyses the first n samples, of which so many are paired.
     """
-    if size.runs >= budget or is_precise(result, half_width):
+    if size.runs >= budget or is_precise(result := result_of(size.n, size.paired), half_width):
         return size
     if size.n < RELIABLE_SAMPLES or not half_widths(result).any():
         n = min(max(2 * size.n, RELIABLE_SAMPLES), size.n + budget - size.runs)
         return Size(n, size.paired, size.arms)
     half = Size(size.n // 2, min(size.paired, size.n // 2), size.arms)
-    forecast = _forecast(Evidence.of(result, size), Evidence.of(first(half.n), half))
+    forecast = _forecast(
+        Evidence.of(result, size), Evidence.of(result_of(half.n, half.paired), half)
+    )
     return _next_size(size, forecast, budget, half_width, slots, may_pair)
 
 

@@ -2,8 +2,9 @@
 
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
+from functools import cache
 from typing import Any
 
 from sobol_dask.design import Design, Input
@@ -46,6 +47,13 @@ def run_until(
             f"estimator={estimator!r} needs arms on every sample, and a budget is spent on plain "
             "runs first. Leave the estimator out, or give n and max_runs in place of budget."
         )
+
+    @cache
+    def result_of(n: int, paired: int) -> Result:
+        """A step often looks back to the one before."""
+        outputs = datasets.outputs(study).isel(sample=slice(n))
+        return analyze(study, outputs, analysing | {"per_coordinate": False})
+
     with workers_for(settings := RunOptions(**running), model) as client:
         while True:
             evaluate(location, model, replace(settings, client=client))
@@ -53,7 +61,7 @@ def run_until(
             with stopping_cleanly(location.url):
                 slots = capacity(client, settings.cores_for(model))
                 with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):
-                    n, paired = _next_size(study, analysing, half_width, max_runs, slots)
+                    n, paired = _next_size(study, result_of, half_width, max_runs, slots)
                 if (n, paired) == (study.n, study.paired):
                     break
                 extend(location, live, n, None, None, paired)
@@ -89,28 +97,26 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
 
 
 def _next_size(
-    study: Snapshot, options: dict[str, Any], half_width: float | None, max_runs: int, slots: int
+    study: Snapshot,
+    result_of: Callable[[int, int], Result],
+    half_width: float | None,
+    max_runs: int,
+    slots: int,
 ) -> tuple[int, int | None]:
     """The n and the paired samples to grow to, or the study's own to stop."""
-
-    def first(n: int) -> Result:
-        outputs = datasets.outputs(study).isel(sample=slice(n))
-        return analyze(study, outputs, options | {"per_coordinate": False})
-
     arms = len(study.design.arms)
     if study.paired is None:
         # The next power of two; or, at the end of the budget, by eighths of it.
         power = 1 << study.n.bit_length()
         step = max(1, power // 8)
         n = max(study.n, min(power, max_runs // arms // step * step))
-        return study.n if n > study.n and budget.is_precise(first(study.n), half_width) else n, None
+        return study.n if n > study.n and budget.is_precise(
+            result_of(study.n, study.n), half_width
+        ) else n, None
     runs = max_runs - study.history.get("repeats", 0)
-    if study.total >= runs:
-        return study.n, study.paired
     size = budget.decide(
-        first(study.n),
         budget.Size(study.n, study.paired, arms),
-        first,
+        result_of,
         budget=runs,
         half_width=half_width,
         slots=slots,

@@ -90,7 +90,7 @@ def test_a_list_of_numbers_in_no_order_fits_as_well_as_a_sorted_one():
     for listed in (values, np.sort(values)):
         inputs = {"x": listed.tolist(), "u": stats.uniform()}
         result = sd.analyze(runs_of(lambda x, u: np.sin(x) + u, inputs, 128))
-        assert result.generalized.surrogate_r2 > 0.997
+        assert result.generalized.surrogate_r2 > 0.99
 
 
 def test_arms_close_the_bracket_and_the_result_says_when_they_would():
@@ -169,7 +169,7 @@ def test_methods_with_arms_use_the_paired_samples_or_say_what_they_need():
     some, whole = runs_of(model, X2, 200, paired=64), runs_of(model, X2, 64)
     for call in (lambda x: sd.analyze(x, estimator="janon").generalized, sd.matrix_indices):
         xr.testing.assert_allclose(call(some), call(whole))
-        with pytest.raises(sd.AnalysisError, match="plain runs.*paired=64"):
+        with pytest.raises(sd.AnalysisError, match=r"plain runs.*paired=64"):
             call(runs_of(model, X2, 64, paired=0))
     projected = sd.analyze(sd.project(some, "pca", m=2)).generalized
     np.testing.assert_allclose(

@@ -1,5 +1,8 @@
 """A budget of runs: what it buys, when it stops, and how it resumes."""
 
+import functools
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -37,13 +40,16 @@ def test_a_smooth_model_stops_early_on_plain_runs(client):
 
 
 def test_each_step_fills_the_workers_and_stays_within_the_budget():
-    outputs = runs_of(rough, X3, 64, paired=0)
-    result, earlier = sd.analyze(outputs), sd.analyze(runs_of(rough, X3, 64, paired=0, seed=1))
+    @functools.cache
+    def result_of(n, paired):
+        with warnings.catch_warnings(action="ignore"):  # Of few samples.
+            return sd.analyze(runs_of(rough, X3, n, paired=paired))
+
     for most, slots, least in [(10**4, 1, 64), (10**4, 500, 496), (300, 500, 232), (70, 1, 2)]:
         options = {"budget": most, "half_width": None, "slots": slots}
-        size = budget.decide(result, Size(64, 0, 5), lambda n: earlier, **options)
+        size = budget.decide(Size(64, 0, 5), result_of, **options)
         assert 64 + least <= size.runs <= most and size.paired <= size.n
-        plain = budget.decide(result, Size(64, 0, 5), lambda n: earlier, may_pair=False, **options)
+        plain = budget.decide(Size(64, 0, 5), result_of, may_pair=False, **options)
         assert plain.paired == 0
 
 

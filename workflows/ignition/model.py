@@ -9,7 +9,8 @@ import xarray as xr
 TIME = np.linspace(0, 300e-6, 201)[1:]
 SPECIES = ["H2", "O2", "H2O", "H", "OH", "HO2"]
 
-# The reactions whose rates each input multiplies, forward and backward.
+# The reactions whose rates each input multiplies, forward and backward. Any other input is named
+# by its reaction's equation.
 REACTIONS = {
     "branching": ["H + O2 <=> O + OH"],
     "termination": [
@@ -29,17 +30,18 @@ REACTIONS = {
 def mechanism():
     """Load the mechanism once in each worker. It is too costly to build for every run."""
     gas = ct.Solution("h2o2.yaml")
-    equations = gas.reaction_equations()
-    return gas, {name: [equations.index(e) for e in group] for name, group in REACTIONS.items()}
+    return gas, gas.reaction_equations()
 
 
 def ignite(**multipliers):
     """Burn a stoichiometric mixture from 1100 K at one atmosphere."""
-    gas, reactions = mechanism()
+    gas, equations = mechanism()
+    factors = {e: x for name, x in multipliers.items() for e in REACTIONS.get(name, [name])}
+    if unknown := factors.keys() - equations:
+        raise ValueError(f"The mechanism has no reaction {unknown.pop()!r}.")
     # The gas outlives the run, so everything that a run changes is set afresh.
-    for name, indices in reactions.items():
-        for index in indices:
-            gas.set_multiplier(multipliers[name], index)
+    for index, equation in enumerate(equations):
+        gas.set_multiplier(factors.get(equation, 1.0), index)
     gas.TPX = 1100, ct.one_atm, "H2:2, O2:1, N2:3.76"
     reactor = ct.IdealGasConstPressureReactor(gas, clone=False)
     network = ct.ReactorNet([reactor])

@@ -36,6 +36,8 @@ def leading(
     surrogates: Sequence[Projected], space: Space, design: Design, size: int
 ) -> list[Levels]:
     """The single inputs that move the output most, as many as fit in memory."""
+    if LEVELS * size > _MOST_VALUES:
+        return []
     items = {item.name: item for item in design.varying if item.kind not in ("member", "seed")}
     each = [_levels(items[name], at) for at, name in enumerate(space.names) if name in items]
 

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -164,10 +165,17 @@ def _of_input(item: Input, inputs: int, runs: int) -> Family:
         return families.of_categories(mass, runs)
     cells = min(max(_CELLS_IN_ALL >> (inputs - 1).bit_length(), 256), 4096)
     try:
-        return families.of_quantile(item.quantile, cells, runs, discrete=item.kind == "discrete")
+        return _of_spec(json.dumps(item.spec), cells, runs)
     except DefinitionError:
         # A store cannot rebuild a user's own distribution. Functions of its rank are as valid.
         return families.of_quantile(lambda rank: rank, cells, runs)
+
+
+@lru_cache(maxsize=64)
+def _of_spec(spec: str, cells: int, runs: int) -> Family:
+    """Many inputs often have one distribution."""
+    item = Input("x", json.loads(spec))
+    return families.of_quantile(item.quantile, cells, runs, discrete=item.kind == "discrete")
 
 
 def _of_law(sampled: Sampled, law: Law, runs: int) -> tuple[Family, Cells | None, int | None]:

@@ -23,6 +23,7 @@ from sobol_dask.arrays import Floats
 from sobol_dask.methods.surrogate.families import Cells, Family
 
 _STEPS = 8
+_MANY_INPUTS, _LOW_DEGREES = 16, 8
 _PULL = 1.5  # How many runs' worth of evidence pulls each input to the common mix of parts.
 _IDLE = 1e-7  # An input with less than this share of the amplitudes is left out.
 _LARGEST_WEIGHTS = 1e-7 / np.finfo(float).eps
@@ -105,9 +106,12 @@ def inverse(matrix: NDArray[Any], noise: float, least: float = 1e-10) -> Floats:
 
 def learn(families: Sequence[Family], cells: Cells, outputs: Floats) -> Kernel:
     """Choose the kernel for outputs (run, component), whose variances add up to 1."""
-    inputs, runs = cells.shape
-    features = _features(families, cells, np.arange(inputs), np.float32)
+    features = _features(families, cells, np.arange(len(cells)), np.float32)
     spectra = np.array([_spectra(family, features.shape[2]) for family in families])
+    if len(cells) > _MANY_INPUTS and all(family.ordered for family in families):
+        # A few hundred runs cannot tell the highest degrees of so many inputs from noise.
+        features = np.ascontiguousarray(features[..., :_LOW_DEGREES])
+    seen = spectra[..., : features.shape[2]]
     # Each component counts as a sample of the process, by the root of its share of the variance.
     deviations = np.sqrt(np.square(outputs).mean(axis=0))
     counts = deviations / deviations.max()
@@ -115,23 +119,16 @@ def learn(families: Sequence[Family], cells: Cells, outputs: Floats) -> Kernel:
     usable = spectra.sum(axis=2) > 0
     amplitudes = usable * 0.2 ** np.arange(3) / (2 * max(usable[:, 0].sum(), 1))
     size, noise, pull = 1.0, 0.1, _PULL / counts.sum()
-    factors, others = np.empty((2, inputs, runs, runs), np.float32)
+    factors = np.empty((len(cells), len(outputs), len(outputs)), np.float32)
     for _ in range(_STEPS):
-        variances = np.einsum("is,isd->id", amplitudes, spectra).astype(np.float32)
-        np.matmul(features * variances[:, None], features.mT, out=factors)
-        factors += 1
-        product = factors.prod(axis=0)
+        product = _fill(factors, features, np.einsum("is,isd->id", amplitudes, seen))
         precision = inverse(size * product.astype(float), noise, 1e-6)
         weights = precision @ samples
         # The likelihood's slope in each parameter is the difference of two sums, against these.
         both = np.array([weights @ weights.T, precision])
-        np.divide(product, factors, out=factors, where=factors != 0)
-        traces = [
-            np.einsum("ind,ind->id", np.multiply(factors, x, out=others) @ features, features)
-            for x in both.astype(np.float32)
-        ]
+        traces = _traces(factors, features, (both * product).astype(np.float32))
         fitted, expected = (
-            np.maximum(np.einsum("xid,isd->xis", traces, spectra), 0) * size * amplitudes
+            np.maximum(np.einsum("ixd,isd->xis", traces, seen), 0) * size * amplitudes
         )
         totals = amplitudes.sum(axis=1, keepdims=True)
         shares = np.divide(amplitudes, totals, out=np.zeros_like(amplitudes), where=usable)
@@ -140,12 +137,34 @@ def learn(families: Sequence[Family], cells: Cells, outputs: Floats) -> Kernel:
         amplitudes = amplitudes * np.clip((fitted + pull * towards) / (expected + pull), 0.1, 10)
         noise *= np.trace(both[0]) / np.trace(both[1])
         # At fixed main effects, a smaller size means stronger interactions.
-        whole = size * np.einsum("xij,ij->x", both, product - 1.0)
+        whole = size * both.reshape(2, -1) @ (product.ravel() - 1.0)
         joint = np.maximum([fitted.sum(), expected.sum()] - whole, 0) + 0.01
         stronger = np.clip(joint[0] / joint[1] * whole[1] / max(whole[0], 1e-30), 0.5, 2)
         size, amplitudes = size / stronger, amplitudes * stronger
     amplitudes[amplitudes.sum(axis=1) < _IDLE * amplitudes.sum()] = 0
     return Kernel(families, np.einsum("is,isd->id", amplitudes, spectra), size, noise)
+
+
+def _fill(factors: NDArray[Any], features: NDArray[Any], variances: Floats) -> NDArray[Any]:
+    """Set each 1 + kᵢ, and return their product. One input at a time stays in the cache."""
+    product = np.ones_like(factors[0])
+    for factor, own, scale in zip(factors, features, variances.astype(np.float32), strict=True):
+        np.matmul(own * scale, own.T, out=factor)
+        factor += 1
+        product *= factor
+    return product
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _traces(factors: NDArray[Any], features: NDArray[Any], weighted: NDArray[Any]) -> Floats:
+    """Σ weighted × ψ_id(x) ψ_id(x') / (1 + kᵢ) over pairs of runs: (input, matrix, function)."""
+    others, traces = np.empty_like(weighted), []
+    for factor, own in zip(factors, features, strict=True):
+        np.divide(weighted, factor, out=others)
+        if not np.isfinite(trace := np.einsum("xnd,nd->xd", others @ own, own)).all():
+            trace = np.einsum("xnd,nd->xd", np.nan_to_num(others) @ own, own)  # A factor was 0.
+        traces.append(trace)
+    return np.array(traces, dtype=float)
 
 
 def _spectra(family: Family, length: int) -> Floats:
