@@ -176,6 +176,8 @@ def _refusal(runs: Runs, failed: Flags, not_finite: bool) -> str:
         "See why with study.failures(), and run again with retry_failed=True",
         "See why with `sobol-dask status`, and run again with --retry-failed",
     )
+    if runs.seed is None:  # They come from no study.
+        mend = "Make those runs again"
     if not_finite:
         what = "gave NaN or infinity"
         without, fill = (

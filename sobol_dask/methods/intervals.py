@@ -88,8 +88,8 @@ def cautions(energy: Floats, output: str) -> list[str]:
     n = len(energy)
     if n < RELIABLE_SAMPLES:
         return [
-            f"With only {n} samples the intervals are rough, and may cover too rarely. Extend "
-            f"the study to n = {RELIABLE_SAMPLES} or more."
+            f"With only {n} samples the intervals are rough, and may cover too rarely. Make "
+            f"more runs, for n = {RELIABLE_SAMPLES} or more."
         ]
     shares = energy / energy.sum()
     few = int(np.searchsorted(np.cumsum(np.sort(shares)[::-1]), 0.5)) + 1
@@ -99,7 +99,7 @@ def cautions(energy: Floats, output: str) -> list[str]:
         return []
     return [
         f"The output {output!r} is heavy-tailed: {few} of {n} samples carry half of its variance, "
-        "so its intervals may cover too rarely. Extend the study, or analyse a tamer form of the "
+        "so its intervals may cover too rarely. Make more runs, or analyse a tamer form of the "
         "output, such as its logarithm, or the quantity behind a rare event."
     ]
 

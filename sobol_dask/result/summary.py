@@ -291,7 +291,8 @@ def _output_remarks(result: Parts, output: str) -> list[str]:
         if name in indices and np.isfinite(indices[name]):
             remarks.append(sentence.format(float(indices[name])))
     if np.isfinite(share := float(indices.get("unexplained", np.nan))):
-        arms = share > 0.5 and not result.attrs.get("dependence")
+        of_a_study = result.attrs.get("seed") is not None
+        arms = share > 0.5 and of_a_study and not result.attrs.get("dependence")
         remarks[-1] += (
             f" What it missed makes {share:.0%} of the widest interval, and sampling error the "
             f"rest. More samples shrink both{'; paired samples cut the first' if arms else ''}."

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from sobol_dask.arrays import Flags, Floats
 from sobol_dask.design import Design, Input
@@ -27,6 +28,7 @@ _CELLS_IN_ALL = 2**15
 _MOST_ROWS = 2**15  # Of a table that is summed exactly, and not by draws.
 _DRAWS, _DRAWN_VALUES = 2**14, 2**23
 _FALSE_ALARMS = 1e-4
+_FALSE_CLUSTERS = 0.01  # Such an alarm only widens the intervals, by the share that failed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +122,7 @@ def describe(prepared: Prepared) -> tuple[Space, Points, dict[str, float]]:
     gaps = _unevenness(points.unit[:, halves]) * (runs.n < sampled.n)
     failed = prepared.selection.failed_samples
     if len(failed) and not (pairing and runs.paired.all()):
-        clustered = _unevenness(unit[:, :1, failed]) > 0
+        clustered = _clustered(unit[:, 0, failed])
         gaps = np.maximum(gaps, clustered * len(failed) / (len(failed) + runs.n))
     return space, points, {name: gap for name, gap in zip(names, gaps.tolist(), strict=True) if gap}
 
@@ -202,3 +204,14 @@ def _unevenness(unit: Floats) -> Floats:
     p, _, n = unit.shape
     distance = np.abs(np.sort(unit) - (np.arange(n) + 0.5) / n).max(axis=(1, 2))
     return distance * (distance > math.sqrt(math.log(4 * p / _FALSE_ALARMS) / (2 * n)))
+
+
+def _clustered(unit: Floats) -> Flags:
+    """Whether any of the sorted points (input, sample) lies further out than chance allows.
+
+    This is Berk and Jones' test. Unlike Kolmogorov's, it sees a few failures at one end of a range.
+    """
+    p, n = unit.shape
+    rank = np.arange(1, n + 1)
+    below = special.betainc(rank, n + 1 - rank, np.sort(unit))
+    return np.asarray(np.minimum(below, 1 - below).min(axis=1) < _FALSE_CLUSTERS / (2 * p * n))
