@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-NAMES = ("speed", "out_of_core", "fanout", "accuracy")
+NAMES = ("few_runs", "dependent", "accuracy", "speed", "out_of_core", "fanout")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--only", choices=NAMES, action="append", help="just this one; may repeat")

@@ -1,6 +1,7 @@
-"""Error and coverage of `auto` and `surrogate` over many seeds, against SALib at the same runs.
+"""The paper's design, with every sample paired: error and coverage over many seeds.
 
-SALib draws its own points. Its indices of each coordinate are weighted by variance.
+"formulas" is what `auto` does without a surrogate. SALib draws its own points, and its indices of
+each coordinate are weighted by variance.
 """
 
 import argparse
@@ -18,26 +19,21 @@ from sobol_dask.engine.options import Options
 from sobol_dask.methods.api import analyze_with
 from tests.support import outputs_of
 
-OURS = ("auto", "surrogate")
 ORDERS = ("first_order", "total_order")
-TARGET_ERROR = 0.005
-TARGET_HALF_WIDTH = 0.05
-LARGEST_N = 2**14
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The sizes, and the seeds: `many` for coverage, `some` and `few` where each costs more."""
+    """The sizes, and the seeds: `many`, or `few` where each costs more."""
 
     sizes: tuple[int, ...] = (256, 1024)
     many: int = 400
-    some: int = 100
     few: int = 50
     cases: tuple[str, ...] = tuple(SMOOTH)
     products: int = 24
 
 
-QUICK = Scale((64,), many=3, some=2, few=2, cases=("g_vector", "ishigami"), products=1)
+QUICK = Scale((64,), many=3, few=2, cases=("g_vector", "ishigami"), products=1)
 
 
 def salib_outputs(case, n, seed):
@@ -74,16 +70,13 @@ def as_salib(case, n, seed):
 
 
 def analyze(case, method, n, seed, per_coordinate=False):
-    """Do what `study.analyze` does. "independent" is `auto` with the textbook intervals."""
+    """The method "independent" is the formulas with the textbook intervals."""
     design, dataset = Design.define(case.inputs, seed=seed), outputs(case, n, seed)
     if method == "independent":
-        method, dataset = "auto", dataset.assign_coords(sample=dataset["sample"].values)
+        dataset = dataset.assign_coords(sample=dataset["sample"].values)
+    inputs = Sampled(design, n) if method == "auto" else None
     with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):
-        return analyze_with(
-            dataset,
-            Sampled(design, n),
-            Options(estimator=method, per_coordinate=per_coordinate),
-        )
+        return analyze_with(dataset, inputs, Options(per_coordinate=per_coordinate))
 
 
 def values_and_half_widths(dataset):
@@ -141,135 +134,52 @@ def mean_and_least(covered):
 
 
 def errors_table(scale):
-    title = f"Root mean square error over {scale.many} seeds, first order / total"
-    header = ["`auto` over SALib", "The same, on the same points", "`surrogate` over SALib"]
-    table(title, "Model", "n", "SALib", *header)
-    ratios = {}
+    title = f"The formulas over {scale.many} seeds: errors as first order / total, and coverage"
+    table(title, "Model", "n", "SALib's error", "Ours over it", "On the same points", "Coverage")
+    ratios = []
     for name in scale.cases:
         for n in scale.sizes:
-            found = trials(SMOOTH[name], ("SALib", "SALib on our points", *OURS), n, scale.many)
-            peer, paired, auto, surrogate = (rmse(errors) for errors, _, _ in found)
-            ratios[name, n] = auto / peer, auto / paired, surrogate / peer
-            row(name, n, pair(peer, ".4f"), *(pair(one, ".3f") for one in ratios[name, n]))
-    but_ishigami = [ratio for (name, _), ratio in ratios.items() if name != "ishigami"]
-    for label, chosen in {"all": list(ratios.values()), "without ishigami": but_ishigami}.items():
-        means = geometric_mean(chosen)
-        row(f"Geometric mean, {label}", "", "", *(pair(one, ".3f") for one in means))
+            methods = ("SALib", "SALib on our points", "formulas")
+            found = trials(SMOOTH[name], methods, n, scale.many)
+            peer, paired, ours = (rmse(errors) for errors, _, _ in found)
+            ratios.append([ours / peer, ours / paired])
+            covered = mean_and_least(coverage(*found[-1, :2]))
+            row(name, n, pair(peer, ".4f"), *map(pair, ratios[-1]), covered)
+    row("Geometric mean", "", "", *map(pair, geometric_mean(ratios)), "")
 
 
-def coverage_table(scale):
-    methods = ("independent", *OURS)
-    title = f"Coverage over {scale.many} seeds (mean / worst index), and the largest half-width"
-    table(title, "Model", "n", *(x for m in methods for x in (f"`{m}`", "±")))
-    every = [[] for _ in methods]
-    for name in scale.cases:
-        for n in scale.sizes:
-            found, cells = trials(SMOOTH[name], methods, n, scale.many), []
-            for covered, (errors, half_widths, _) in zip(every, found, strict=True):
-                covered += list(own := coverage(errors, half_widths))
-                cells += [mean_and_least(own), f"{half_widths.max(axis=1).mean():.2g}"]
-            row(name, n, *cells)
-    row("All", "", *(x for covered in every for x in (mean_and_least(covered), "")))
-
-
-def runs_needed(case, method, seeds):
-    """For each order, the runs where the error first meets the target, between powers of 2."""
-    sizes = [32]
-    errors = [rmse(trials(case, [method], 32, seeds)[0, 0])]
-    while np.min(errors, axis=0).max() > TARGET_ERROR and sizes[-1] < LARGEST_N:
-        sizes.append(2 * sizes[-1])
-        errors.append(rmse(trials(case, [method], sizes[-1], seeds)[0, 0]))
-    runs = np.array(sizes) * (len(case.inputs) + 2)
-    return " / ".join(crossing(runs, own) for own in np.transpose(errors))
-
-
-def crossing(runs, errors):
-    if errors.min() > TARGET_ERROR:
-        return f"over {runs[-1]:,}"
-    at = np.argmax(errors <= TARGET_ERROR)
-    if at == 0:
-        return f"at most {runs[0]:,}"
-    share = np.log(errors[at - 1] / TARGET_ERROR) / np.log(errors[at - 1] / errors[at])
-    return f"{round(runs[at - 1] * 2**share, -1):,.0f}"
-
-
-def runs_table(scale):
-    methods = ("SALib", *OURS)
-    title = f"Runs for an error of {TARGET_ERROR} over {scale.few} seeds, first order / total"
-    table(title, "Model", "SALib", *(f"`{method}`" for method in OURS))
-    for name in scale.cases:
-        row(name, *(runs_needed(SMOOTH[name], method, scale.few) for method in methods))
-
-
-def stopped(case, method, seed):
-    """The rule of `Study.run_until`, from the least n at which it stops."""
-    n = 64
-    while estimate(case, method, n, seed)[1].max() > TARGET_HALF_WIDTH:
-        n *= 2
-    return n, estimate(case, method, n, seed)
-
-
-def stopping_table(scale):
-    title = f"After stopping at ±{TARGET_HALF_WIDTH}, {scale.some} seeds (mean / worst index)"
-    table(title, "Model", *(x for method in OURS for x in (f"`{method}`", "Mean n")))
-    for name in scale.cases:
-        cells = []
-        for method in OURS:
-            stops = [stopped(SMOOTH[name], method, seed) for seed in range(scale.some)]
-            sizes, found = zip(*stops, strict=True)
-            errors, half_widths, _ = np.swapaxes(found, 0, 1)
-            cells += [mean_and_least(coverage(errors, half_widths)), round(np.mean(sizes))]
-        row(name, *cells)
-
-
-def coordinates_table(scale):
+def surrogate_table(scale):
     n = scale.sizes[0]
-    title = f"Per coordinate at n = {n}, {scale.few} seeds: coverage (mean / worst index), error"
-    table(title, "Model", *(x for method in OURS for x in (f"`{method}`", "Error")))
-    for name in (name for name in scale.cases if SMOOTH[name].parts().shape[1] > 1):
-        case, cells = SMOOTH[name], []
-        for method in OURS:
-            results = (analyze(case, method, n, seed, True) for seed in range(scale.few))
+    title = f"The default at n = {n}, {scale.few} seeds: its error over the formulas', and coverage"
+    table(title, "Model", "Error", "Coverage", "Per coordinate")
+    for name, case in ({name: SMOOTH[name] for name in scale.cases} | ROUGH).items():
+        formulas, (errors, half_widths, _) = trials(case, ("formulas", "auto"), n, scale.few)
+        ratio, each = pair(rmse(errors) / rmse(formulas[0]), ".2g"), ""
+        if name in scale.cases and case.parts().shape[1] > 1:
+            results = (analyze(case, "auto", n, seed, True) for seed in range(scale.few))
             found = [values_and_half_widths(result.per_coordinate["y"]) for result in results]
-            values, half_widths = np.swapaxes(found, 0, 1)
-            errors = values - case.parts()[:-1] / case.parts()[-1]
-            covered = coverage(errors, half_widths).mean(axis=1)
-            cells += [mean_and_least(covered), pair(rmse(errors), ".4f")]
-        row(name, *cells)
-
-
-def rough_table(scale):
-    title = f"Rough models, {scale.few} seeds: error of `surrogate` over `auto`, its coverage"
-    table(title, "Model", *(x for n in scale.sizes for x in (f"n = {n}", "Coverage")))
-    for name, case in ROUGH.items():
-        cells = []
-        for n in scale.sizes:
-            auto, (errors, half_widths, _) = trials(case, OURS, n, scale.few)
-            covered = coverage(errors, half_widths)
-            cells += [pair(rmse(errors) / rmse(auto[0])), mean_and_least(covered)]
-        row(name, *cells)
+            values, own = np.swapaxes(found, 0, 1)
+            truth = case.parts()[:-1] / case.parts()[-1]
+            each = mean_and_least(coverage(values - truth, own).mean(axis=1))
+        row(name, ratio, mean_and_least(coverage(errors, half_widths)), each)
 
 
 def products_table(scale):
-    title = f"Intervals of `auto` on {scale.products} random products, {scale.few} seeds"
+    title = f"The formulas' intervals on {scale.products} random products, {scale.few} seeds"
     table(title, "Intervals", "n", "Coverage", "Indices under 0.88", "Largest half-width")
-    cases, methods = [random_product(k) for k in range(scale.products)], ("independent", "auto")
+    cases, methods = [random_product(k) for k in range(scale.products)], ("independent", "formulas")
     for n in (scale.sizes[0], 4 * scale.sizes[-1]):
         found = [trials(case, methods, n, scale.few) for case in cases]
         for at, method in enumerate(methods):
             covered = np.concatenate([coverage(*one[at, :2]) for one in found])
             widest = geometric_mean([one[at, 1].max(axis=1).mean() for one in found])
             under = f"{np.sum(covered < 0.88)} of {len(covered)}"
-            row(f"`{method}`", n, mean_and_least(covered), under, f"{widest:.2g}")
+            row(method, n, mean_and_least(covered), under, f"{widest:.2g}")
 
 
 TABLES = {
     "errors": errors_table,
-    "coverage": coverage_table,
-    "stopping": stopping_table,
-    "runs": runs_table,
-    "coordinates": coordinates_table,
-    "rough": rough_table,
+    "surrogate": surrogate_table,
     "products": products_table,
 }
 

@@ -334,7 +334,10 @@ def main(argv=None):
     parser.add_argument("--rows", nargs="+", help="for coverage: sobol, random, latin or budget")
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--quick", action="store_true", help="a little, to see that it runs")
     arguments = parser.parse_args(argv)
+    if arguments.quick:
+        arguments.parts, arguments.models, arguments.seeds = ["coverage"], ["reservoir"], 2
     for name in arguments.models:
         truth(name)
     with ProcessPoolExecutor(arguments.processes) as pool:

@@ -130,6 +130,7 @@ def evict(store):
 def compare(label, study, folder, *, to_zarr, repeats, cold):
     """Print a row for each estimator. The calls take turns, and the best time of each counts."""
     outputs, destination = study.outputs, Path(folder, "indices.zarr") if to_zarr else True
+    del outputs["sample"].attrs["inputs"]  # Without them, `auto` fits no surrogate.
     with limited_workers(folder) as client:
         started = worker_ids(client)
         analyze = partial(sd.analyze, client=client, per_coordinate=destination)

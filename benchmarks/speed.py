@@ -14,7 +14,7 @@ from scipy import stats
 
 import sobol_dask as sd
 from tests.reference import REFERENCES, TIME, mass_spring
-from tests.support import outputs_of
+from tests.support import outputs_of, runs_of
 
 INPUTS = REFERENCES["mass_spring"].inputs
 PROBLEM = {
@@ -137,6 +137,9 @@ def main(argv=None):
     for estimator in ("auto", "janon"):
         timed = best_time(ours(outputs, estimator), repeats)
         report(f"sobol-dask, `{estimator}`", "asymptotic", *timed)
+    with_inputs = runs_of(lambda **inputs: mass_spring(**inputs, t=times), INPUTS, n)
+    timed = best_time(ours(with_inputs, "auto"), repeats)
+    report("sobol-dask, `auto` with the inputs: the surrogate", "asymptotic", *timed)
     for tool, module, prepare, intervals in PEERS:
         if module in arguments.skip or importlib.util.find_spec(module) is None:
             print(f"| {tool} | {intervals} | not run | | |")

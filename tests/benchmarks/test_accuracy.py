@@ -20,7 +20,7 @@ def test_quadrature_agrees_with_the_reference_values(name):
 
 @pytest.mark.parametrize("case", [*ROUGH.values(), random_product(0), random_product(1)])
 def test_a_large_study_agrees_with_the_other_true_values(case):
-    assert np.abs(accuracy.estimate(case, "auto", 2**15, 0)[0]).max() < 0.015
+    assert np.abs(accuracy.estimate(case, "formulas", 2**15, 0)[0]).max() < 0.015
 
 
 def test_salib_on_all_coordinates_at_once_is_its_own_analysis_of_each():

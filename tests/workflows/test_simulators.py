@@ -50,12 +50,10 @@ def test_a_linear_circuit_through_ngspice_agrees_with_its_closed_form(tmp_path, 
     np.testing.assert_allclose(found.total_order, (parts[:2] + parts[2]) / parts.sum(), atol=0.04)
 
 
-def run_workflow(name, tmp_path):
+def run_workflow(name, tmp_path, file="study.toml"):
     """Run a copy of a workflow from the command line, with fewer samples."""
     ignore = shutil.ignore_patterns("*.zarr*")
-    study_file = (
-        shutil.copytree(ROOT / "workflows" / name, tmp_path / name, ignore=ignore) / "study.toml"
-    )
+    study_file = shutil.copytree(ROOT / "workflows" / name, tmp_path / name, ignore=ignore) / file
     study_file.write_text(study_file.read_text().replace("n = 256", "n = 32"))
     command = [
         sys.executable,
@@ -100,3 +98,12 @@ def test_the_ignition_workflow(tmp_path):
     last = {"arm": -1, "sample": -1}
     fresh = ignite(**{name: float(value) for name, value in study.samples.isel(last).items()})
     np.testing.assert_allclose(study.outputs.temperature.isel(last), fresh.temperature, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sobol_dask.SobolDaskWarning")
+def test_ignition_with_every_rate_uncertain_needs_a_few_hundred_runs(tmp_path):
+    need("cantera")
+    result = sd.analyze(run_workflow("ignition", tmp_path, "every_rate.toml").outputs.delay)
+    assert result.attrs["runs"] <= 300
+    assert result.generalized.total_order_low.sel(input="H + O2 <=> O + OH") > 0.9

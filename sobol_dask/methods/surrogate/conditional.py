@@ -51,10 +51,11 @@ def project(surrogate: Surrogate, fold: int, folds: int) -> Projected:
 def parts(projected: Projected, unit: Floats, samples: Sequence[int]) -> Floats:
     """Unbiased estimates of P g (row, run, component) at some samples' unit points (input, run)."""
     space, points, plans = projected.surrogate.space, [], []
+    same = None if _samples_orders(space) else _plan(space, np.random.default_rng(0))
     for scores, sample in zip(ndtri(unit.T), samples, strict=True):
         generator = np.random.default_rng(sample)
         fresh = _scores(space, generator.random((_DRAWS // 2, len(scores))))
-        known, rows = _plan(space, generator)
+        known, rows = same or _plan(space, generator)
         points.append(_mixed(space, known, scores, np.vstack([fresh, -fresh])))
         plans.append(rows)
     means = _evaluate(projected.surrogate, np.array(points)).mean(axis=2)
@@ -80,14 +81,15 @@ def _samples_orders(space: Space) -> bool:
 def _plan(space: Space, generator: np.random.Generator) -> tuple[Flags, Floats]:
     """Sets of known inputs (set, input), all first and none second, and the rows (row, set)."""
     p, everything = len(space.members), np.ones(len(space.names), dtype=bool)
-    terms = [(space.measures.rows, everything, ~everything, 1.0)]
+    sampled, count = _samples_orders(space), space.measures.rows
+    terms = [(count, everything, ~everything, 1.0)]
     terms += [(row, own, ~everything, 1.0) for row, own in enumerate(space.members)]
     terms += [(p + row, everything, ~own, 1.0) for row, own in enumerate(space.members)]
     if space.shapley:
         players = np.flatnonzero(space.players).tolist()
         orders = (
             [tuple(generator.permutation(players).tolist())]
-            if _samples_orders(space)
+            if sampled
             else list(permutations(players))
         )
         for order in orders:
@@ -97,10 +99,10 @@ def _plan(space: Space, generator: np.random.Generator) -> tuple[Flags, Floats]:
     # Sampled orders keep their repeats, so that every plan has the same number of sets.
     places: dict[object, int] = {}
     sets: list[Flags] = []
-    rows = np.zeros((space.measures.rows + 1, 2 * len(terms)))
+    rows = np.zeros((count + 1, 2 * len(terms)))
     for row, more, less, weight in terms:
         for known, sign in ((more, weight), (less, -weight)):
-            key = known.tobytes(), _samples_orders(space) and 2 * p <= row < space.measures.rows
+            key = known.tobytes(), sampled and 2 * p <= row < count
             if key not in places:
                 places[key] = len(sets)
                 sets.append(known)

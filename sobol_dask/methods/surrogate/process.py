@@ -27,7 +27,7 @@ _MANY_INPUTS, _LOW_DEGREES = 16, 8
 _PULL = 1.5  # How many runs' worth of evidence pulls each input to the common mix of parts.
 _IDLE = 1e-7  # An input with less than this share of the amplitudes is left out.
 _LARGEST_WEIGHTS = 1e-7 / np.finfo(float).eps
-_BLOCK_VALUES = 2**19
+_BLOCK_VALUES = 2**17
 
 
 @dataclass(frozen=True, eq=False)
