@@ -23,6 +23,9 @@ spec:
             - s3://my-bucket/study.zarr
             - --scheduler
             - $(DASK_SCHEDULER_ADDRESS)
+            # The operator starts this pod at once, while the scheduler's may wait for a node.
+            - --connect-timeout
+            - "1800"
           envFrom: &credentials
             - secretRef:
                 name: sobol-s3

@@ -4,6 +4,7 @@ import json
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 import click
@@ -60,6 +61,7 @@ def status_text(study: Study) -> str:
     ]
     if status.driver:
         lines.append(f"Being run by {status.driver}")
+    lines += status.usage.lines()
     lines += [f"Note: {finding}" for finding in status.findings]
     if status.failed:
         failures = study.failures()
@@ -86,7 +88,8 @@ def status_json(study: Study) -> str:
     status = study.status()
     counts = {key: getattr(status, key) for key in ("total", "done", "failed", "pending")}
     about = {"store": study.store, "n": study.n, "arms": list(study.arms)}
-    details = {"reasons": dict(status.reasons), "driver": status.driver}
+    details: dict[str, object] = {"reasons": dict(status.reasons), "driver": status.driver}
+    details["usage"] = asdict(status.usage) | {"useful_share": status.usage.useful_share}
     return json.dumps(about | counts | details | {"findings": status.findings}, indent=2)
 
 

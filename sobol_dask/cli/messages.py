@@ -31,7 +31,8 @@ class PlainErrors(click.Group):
             with _plain_warnings(), _clean_termination():
                 return super().invoke(ctx)
         except SobolDaskError as error:
-            raise click.ClickException(str(error)) from error
+            notes = getattr(error, "__notes__", ())
+            raise click.ClickException("\n".join([str(error), *notes])) from error
         except KeyboardInterrupt:
             ctx.exit(128 + signal.SIGINT)
         finally:

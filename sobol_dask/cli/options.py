@@ -144,6 +144,12 @@ partial = click.option("--partial", is_flag=True, help="Use what has finished so
 _scheduler = _together(
     click.option("--scheduler", metavar="ADDRESS", help="Use this running dask scheduler."),
     click.option("--scheduler-file", type=PATH, help="Use the scheduler that wrote this file."),
+    click.option(
+        "--connect-timeout",
+        type=click.FloatRange(0, min_open=True),
+        metavar="SECONDS",
+        help="To wait for it.  [default: 60]",
+    ),
     click.option("--tls-ca-file", type=EXISTING_FILE, help="The scheduler's TLS authority."),
     click.option("--tls-cert", type=EXISTING_FILE, help="Your certificate for it."),
     click.option("--tls-key", type=EXISTING_FILE, help="Your key, unless it is in that file."),

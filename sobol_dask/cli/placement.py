@@ -18,14 +18,16 @@ from sobol_dask.clusters.batch import batch_client
 from sobol_dask.clusters.existing import Tls, existing_client
 from sobol_dask.clusters.queues import JobRequest
 from sobol_dask.errors import DefinitionError
-from sobol_dask.models.protocol import cores_of
+from sobol_dask.evaluation.losses import too_long
+from sobol_dask.models.protocol import cores_of, ranks_of
 
 _ALTERNATIVES = (("scheduler", "scheduler_file"), ("interface", "host"))
 _KINDS_OF_FLAG = {
     "workers": ("local",),
     **dict.fromkeys(("jobs", "interface", "host"), BATCH_KINDS),
     **dict.fromkeys(
-        ("scheduler", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key"), ("scheduler",)
+        ("scheduler", "scheduler_file", "connect_timeout", "tls_ca_file", "tls_cert", "tls_key"),
+        ("scheduler",),
     ),
 }
 
@@ -81,14 +83,15 @@ def _check_complete(table: ClusterTable, timeout: float | None) -> None:
             )
 
 
-def cores_for(model: object, run_options: dict[str, Any]) -> int:
-    """The cores of one run: the file's word, or else the model's own."""
-    return int(run_options.get("cores") or cores_of(model))
-
-
 @contextmanager
-def connect(table: ClusterTable, file: StudyFile | None = None, cores: int = 1) -> Iterator[Client]:
-    """Start or reach the workers, for runs of `cores` cores, and say where they are."""
+def connect(
+    table: ClusterTable,
+    file: StudyFile | None = None,
+    model: object = None,
+    run_seconds: float | None = None,
+) -> Iterator[Client]:
+    """Start or reach the workers for a model, and say where they are."""
+    cores = (file and file.table.run.given().get("cores")) or cores_of(model)
     memory = file.table.run.memory if file else None
     workers: AbstractContextManager[Client]
     if table.kind == "local":
@@ -100,7 +103,7 @@ def connect(table: ClusterTable, file: StudyFile | None = None, cores: int = 1) 
     else:
         logs = table.logs or (file.path.parent if file else Path()) / "job-logs"
         tell(f"{table.kind.upper()} jobs to keep in the queue: {table.jobs}. Their logs: {logs}")
-        workers = _batch(table, cores, memory, logs)
+        workers = _batch(table, _request(table, cores, ranks_of(model), memory), logs, run_seconds)
     with workers as client:
         if table.dashboard:
             tell(f"Dashboard: {client.dashboard_link}")
@@ -120,12 +123,11 @@ def _existing(table: ClusterTable) -> AbstractContextManager[Client]:
     return existing_client(scheduler, tls=tls, patience=table.connect_timeout)
 
 
-def _batch(
-    table: ClusterTable, cores: int, memory: int | None, logs: Path
-) -> AbstractContextManager[Client]:
-    request = JobRequest(
+def _request(table: ClusterTable, cores: int, ranks: int, memory: int | None) -> JobRequest:
+    return JobRequest(
         table.kind,
         cores=cores,
+        ranks=ranks,
         memory=memory or JobRequest.memory,
         runs_per_job=table.runs_per_job,
         walltime=table.walltime,
@@ -134,6 +136,13 @@ def _batch(
         directives=table.directives,
         setup=table.setup,
     )
+
+
+def _batch(
+    table: ClusterTable, request: JobRequest, logs: Path, run_seconds: float | None
+) -> AbstractContextManager[Client]:
+    if run_seconds and request.known_walltime and run_seconds > request.known_walltime:
+        raise too_long("The runs", run_seconds, request.known_walltime)
     return batch_client(
         request,
         table.jobs,

@@ -64,7 +64,7 @@ def run(
     # A study with no success to show tries its failed runs again unasked.
     retrying = status.failed and (run_options["retry_failed"] or not status.done)
     busy = goal or status.pending or retrying
-    workers = placement.connect(where, study_file, placement.cores_for(model, run_options))
+    workers = placement.connect(where, study_file, model, study.plan().seconds_per_run)
     with workers if busy else nullcontext() as client:
         if goal:
             analyze = partial(
@@ -102,7 +102,7 @@ def plan(file: Path, store: str | None, pilot: bool, cluster: dict[str, Any]) ->
     where = where.model_copy(update={"jobs": cluster.get("jobs", 1)})  # A pilot needs no more.
     model, run_options = study_file.load_model()
     study = study_file.study_for(model, run_options)
-    with placement.connect(where, study_file, placement.cores_for(model, run_options)) as client:
+    with placement.connect(where, study_file, model) as client:
         click.echo(str(study.plan(model, budget=budget, client=client, **run_options)))
 
 

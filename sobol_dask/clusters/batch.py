@@ -23,6 +23,7 @@ from sobol_dask.errors import ClusterError
 
 _LOG_LINES = 12
 _LONGEST_PAUSE = 60
+_ANSWER_SECONDS = 60.0  # For any of the queue's commands.
 
 
 @contextmanager
@@ -111,19 +112,22 @@ def _key_file(security: Security, folder: Path) -> Iterator[str]:
 class _Jobs:
     """Launches each worker as a job."""
 
-    interval = 1.0
+    interval, queued = 1.0, True
 
     def __init__(self, request: JobRequest, folder: Path, arguments: Sequence[str]) -> None:
         self._request, self._folder, self._arguments = request, folder, arguments
         self._jobs: dict[str, Any] = {}
         self._last_submitted = self._last_listed = time.monotonic()
 
-    def launch(self, name: str, scheduler: str) -> None:
-        job = make_job(self._request, name, scheduler, self._log(name), self._arguments)
+    def launch(self, name: str, scheduler: str, avoid: Collection[str]) -> None:
+        job = make_job(self._request, name, scheduler, self._log(name), self._arguments, avoid)
+        job._call = _submit
         try:
             asyncio.run(job.start())
         except (RuntimeError, ValueError, OSError) as error:
-            reason = str(error).rpartition("stderr:\n")[2].strip() or str(error)
+            if avoid and not isinstance(error, TimeoutError):  # There may be no other node.
+                return self.launch(name, scheduler, ())
+            reason = str(error).strip()
             raise ClusterError(
                 f"{job.submit_command} refused a job: {reason}\nCheck queue, account, walltime and "
                 f"directives under [cluster], and cores and memory under [run]. It asked for:\n"
@@ -131,6 +135,7 @@ class _Jobs:
             ) from error
         self._jobs[name] = job
         self._last_submitted = time.monotonic()
+        return None
 
     def ended(self, names: Collection[str]) -> set[str]:
         # A queue's controller is shared, so ask it ever less often while jobs merely wait.
@@ -168,6 +173,17 @@ class _Jobs:
         return self._folder / f"{name}.log"
 
 
+async def _submit(command: Sequence[str], *, shell: bool = False) -> str:
+    """Stand in for dask-jobqueue's call, which waits for ever on a queue that does not answer."""
+    try:
+        done = _run(["sh", "-c", *command] if shell else command, errors_to=subprocess.PIPE)
+    except subprocess.TimeoutExpired:
+        raise TimeoutError(f"it gave no answer in {_ANSWER_SECONDS:g} s.") from None
+    if done.returncode:
+        raise RuntimeError(done.stderr or done.stdout)
+    return done.stdout
+
+
 def _cancel(jobs: Sequence[Any]) -> None:
     # Its status says nothing: cancelling a job that has ended is an error in most queues.
     _call([*shlex.split(jobs[0].cancel_command), *(job.job_id for job in jobs)])
@@ -175,15 +191,19 @@ def _cancel(jobs: Sequence[Any]) -> None:
 
 def _call(command: Sequence[str]) -> tuple[int, str]:
     try:
-        done = subprocess.run(
-            command,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            errors="replace",
-            timeout=_LONGEST_PAUSE,
-            start_new_session=True,  # A second Ctrl-C must not keep the jobs from being cancelled.
-        )
+        done = _run(command, errors_to=subprocess.STDOUT)
     except (OSError, subprocess.TimeoutExpired) as error:
         return 1, str(error)
     return done.returncode, done.stdout
+
+
+def _run(command: Sequence[str], *, errors_to: int) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=errors_to,
+        errors="replace",
+        timeout=_ANSWER_SECONDS,
+        start_new_session=True,  # A second Ctrl-C must not keep the jobs from being cancelled.
+    )

@@ -56,16 +56,17 @@ def local_client(
 class _Processes:
     """Launches each worker as a child process."""
 
-    interval = 0.1
+    interval, queued = 0.1, False
 
     def __init__(self, cores: int) -> None:
         self._cores = cores
         self._children: dict[str, subprocess.Popen[bytes]] = {}
 
-    def launch(self, name: str, scheduler: str) -> None:
+    def launch(self, name: str, scheduler: str, avoid: Collection[str]) -> None:
         import dask.config
 
-        flags = [f"--name={name}", f"--nthreads={self._cores}", "--host=127.0.0.1", "--tied"]
+        flags = [f"--name={name}", "--host=127.0.0.1", "--tied"]
+        flags += [f"--nthreads={self._cores}", f"--run-cores={self._cores}"]
         child = subprocess.Popen(
             # -P keeps the script's folder off the path, where its neighbours would hide modules.
             [sys.executable, "-P", str(_WORKER_SCRIPT), scheduler, *flags],

@@ -8,11 +8,13 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+
+from sobol_dask.clusters.job import START, WALLTIME
 
 # The worker itself, and the chunk that it is writing.
 _WORKER_MEMORY = 2**30
@@ -22,11 +24,12 @@ _WORKER_MEMORY = 2**30
 class JobRequest:
     """What each job asks of the queue. A job holds one worker.
 
-    `cores` and `memory` (bytes) are those of one run, and `walltime` is in seconds.
+    `cores`, MPI `ranks` and `memory` (bytes) are those of one run, and `walltime` is in seconds.
     """
 
     kind: str
     cores: int = 1
+    ranks: int = 1
     memory: int = 2**30
     runs_per_job: int = 1
     walltime: float = 4 * 3600
@@ -35,9 +38,23 @@ class JobRequest:
     directives: Sequence[str] = ()
     setup: Sequence[str] = ()
 
+    @property
+    def known_walltime(self) -> float | None:
+        """The wall time as the queue gets it, unless a directive sets another."""
+        overridden = self.directs(r"--time\b(?!-)|^-t|^-W|walltime|h_rt")
+        return None if overridden else 60 * math.ceil(self.walltime / 60)
+
+    def directs(self, pattern: str) -> bool:
+        return any(re.search(pattern, line.strip()) for line in self.directives)
+
 
 def make_job(
-    request: JobRequest, name: str, scheduler: str, log: Path, worker_arguments: Sequence[str]
+    request: JobRequest,
+    name: str,
+    scheduler: str,
+    log: Path,
+    worker_arguments: Sequence[str],
+    avoid: Collection[str] = (),
 ) -> Any:
     """Build the dask-jobqueue job that starts the worker `name` and writes to `log`."""
     kind = request.kind
@@ -47,13 +64,27 @@ def make_job(
         "account" if kind in ("slurm", "pbs") else "project": request.account,
     }
     directives = [f'-o "{log}"']
+    if (
+        kind == "slurm"
+        and request.ranks > 1
+        and not request.directs(r"^(-[nNc]|--n(tasks|odes)|--cpus)")
+    ):
+        # dask-jobqueue always asks for one task, which srun and mpirun take for one rank.
+        options["job_cpu"] = math.ceil(request.cores / request.ranks)
+        options["job_directives_skip"] = ["#SBATCH -n 1"]
+        directives += ["-N 1", f"-n {request.ranks * request.runs_per_job}"]
+    if kind == "slurm" and avoid and not request.directs(r"^(-x|--exclude)"):
+        directives.append(f"--exclude={','.join(sorted(host.partition('.')[0] for host in avoid))}")
+    prologue = [f"export {START}=$(date +%s)", f"unset {WALLTIME}"]
+    if request.known_walltime:
+        prologue[1] = f"export {WALLTIME}={request.known_walltime:.0f}"
     # SLURM and LSF pass the environment on by themselves, and with it any credentials.
     if kind == "pbs":
         directives += ["-j oe", "-V"]
     if kind == "sge":
         options["resource_spec"] = f"mem_free={math.ceil(memory / cores / 2**20)}M"
         directives += ["-S /bin/bash", "-V"]
-        if cores > 1 and not any(line.startswith("-pe ") for line in request.directives):
+        if cores > 1 and not request.directs("^-pe "):
             directives.append(f"-pe smp {cores}")
     job_class = getattr(import_module(f"dask_jobqueue.{kind}"), f"{kind.upper()}Job")
     return job_class(
@@ -69,9 +100,12 @@ def make_job(
         python=f"exec {shlex.quote(sys.executable)} -P",
         worker_command="sobol_dask.clusters.worker",
         job_extra_directives=[*directives, *request.directives],
-        job_script_prologue=[f"cd {shlex.quote(str(Path.cwd()))}", *request.setup],
+        job_script_prologue=[*prologue, f"cd {shlex.quote(str(Path.cwd()))}", *request.setup],
         # dask-jobqueue joins these with spaces, as they are.
-        worker_extra_args=[shlex.quote(argument) for argument in worker_arguments],
+        worker_extra_args=[
+            shlex.quote(argument)
+            for argument in (f"--run-cores={request.cores}", *worker_arguments)
+        ],
         **options,
     )
 

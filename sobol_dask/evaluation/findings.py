@@ -1,20 +1,22 @@
 """Doubts about the model that come up while it runs. Each is stored, and warned of at once."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from sobol_dask.errors import SobolDaskWarning
 from sobol_dask.evaluation.repeats import Repeat
-from sobol_dask.store import Location, Snapshot, structure
+from sobol_dask.store import Claim, Snapshot, structure
+from sobol_dask.store.patience import patiently
 
 
 class Findings:
-    def __init__(self, snapshot: Snapshot) -> None:
-        self._location: Location = snapshot.location
-        self._told = set(snapshot.findings())
-        self._keys = set(snapshot.history.get("findings", ()))
+    def __init__(self, snapshot: Snapshot, claim: Claim) -> None:
+        self._claim, self._location = claim, snapshot.location
+        self._told = set(patiently(snapshot.findings))
+        self._repeats = snapshot.history.get("repeats", 0)
+        self._findings = dict(snapshot.history.get("findings", {}))
         self._written: set[tuple[str, str]] = set()
 
     def add_repeat(self, repeat: Repeat) -> None:
@@ -40,21 +42,16 @@ class Findings:
 
     def warn_of_the_rest(self) -> None:
         """Warn of what the workers have stored by themselves."""
-        for finding in Snapshot.open(self._location).findings():
+        for finding in patiently(lambda: Snapshot.open(self._location).findings()):
             self._warn(finding)
 
     def _store(self, key: str, finding: str | None, repeats: int = 0) -> None:
-        new = {key: finding} if finding and key not in self._keys else {}
+        new = {key: finding} if finding and key not in self._findings else {}
         if not (new or repeats):
             return
-        snapshot = Snapshot.open(self._location)
-        history = dict(snapshot.history)
-        if repeats:
-            history["repeats"] = history.get("repeats", 0) + repeats
-        if new:
-            history["findings"] = history.get("findings", {}) | new
-        structure.commit(replace(snapshot, history=history))
-        self._keys |= new.keys()
+        self._repeats += repeats
+        self._findings |= new
+        note_in_history(self._claim, {"repeats": self._repeats, "findings": self._findings})
         for text in new.values():
             self._warn(text)
 
@@ -62,3 +59,11 @@ class Findings:
         if finding not in self._told:
             self._told.add(finding)
             warnings.warn(finding, SobolDaskWarning, stacklevel=2)
+
+
+def note_in_history(claim: Claim, entries: Mapping[str, object]) -> None:
+    def commit() -> None:
+        snapshot = Snapshot.open(claim.location)
+        structure.commit(replace(snapshot, history={**snapshot.history, **entries}))
+
+    claim.write(commit)

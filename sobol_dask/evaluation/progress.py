@@ -19,7 +19,13 @@ class Progress:
     done: int
     failed: int
     workers: int | None = None
+    lost: int = 0  # With their workers, and so to be made again.
+    cause: str = ""
     _start: tuple[float, int] | None = field(default=None, repr=False)
+
+    @property
+    def pending(self) -> int:
+        return self.total - self.done - self.failed
 
     def add(self, done: int, failed: int) -> None:
         self.done += done
@@ -27,6 +33,8 @@ class Progress:
 
     def text(self) -> str:
         counts = f"{self.done:,}/{self.total:,} runs done, {self.failed:,} failed"
+        if self.lost:
+            counts += f", {self.lost:,} lost {self.cause}".rstrip()
         ended = self.done + self.failed
         if ended == self.total or self.workers is None:
             return counts

@@ -1,7 +1,7 @@
 """Make a couple of runs a second time, to see that equal inputs give equal outputs."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, run_id
-from sobol_dask.evaluation.plugin import ModelPlugin
+from sobol_dask.models.runner import Outcomes
 from sobol_dask.store import Snapshot
 from sobol_dask.store.pilots import Run
-from sobol_dask.store.snapshot import CODES
 
 CANDIDATES = 8  # For each repeat. They also tell the output's spread.
 _MOST_BYTES = 2e8
@@ -21,55 +20,26 @@ _ROUNDING = 32  # In units of the last place.
 
 @dataclass(frozen=True)
 class Repeat:
-    """A run that was made again, and a sentence on how its output differed, if it did."""
-
-    run: Run
-    finding: str | None
+    made: bool
+    finding: str | None = None  # How its output differed from the first time.
 
 
-@dataclass(frozen=True)
-class RepeatTask:
-    """Make one of these stored runs again, in another process and with other runs behind it."""
-
-    candidates: tuple[Run, ...]  # The earliest first.
-
-    def __call__(self, plugin: ModelPlugin) -> Repeat | None:
-        snapshot = plugin.snapshot()
-        with plugin.runner() as runner:
-            foreign = [run for run in self.candidates if run_id(*run) not in runner.first_runs]
-            if not foreign:
-                runner.close()
-            # An early run is compared with a process that has worked, and a late one with a new.
-            # Of a vectorized model's runs, only the later were made in company.
-            early = runner.warm and not plugin.settings.vectorized
-            arm, sample = run = (foreign or self.candidates)[0 if early else -1]
-            arguments = snapshot.design.values(snapshot.base(CODES, slice(sample, sample + 1)), arm)
-            outcomes = runner.run([run_id(*run)], arguments, snapshot.schema)
-        if np.isnan(outcomes.seconds[0]):
-            return None
-        if outcomes.failures:  # A licence or a time limit may do that; it says nothing of values.
-            return Repeat(run, None)
-        again = {name: outcomes.values[name][0] for name in snapshot.schema.returned}
-        return Repeat(run, _finding(snapshot, run, again, self.candidates))
-
-
-def repeat_tasks(stored: NDArray[np.bool_], count: int) -> list[RepeatTask]:
-    """Deal the first stored runs out to the tasks, each getting some from several arms."""
+def candidates_for(stored: NDArray[np.bool_], count: int) -> list[tuple[Run, ...]]:
+    """Deal the first stored runs out to the repeats, each getting some from several arms."""
     samples = np.flatnonzero(stored.any(axis=0))[: count * CANDIDATES].tolist()
     hands = [
         [(int(arm), s) for s in samples[task::count] for arm in np.flatnonzero(stored[:, s])[:4]]
         for task in range(count)
     ]
-    return [RepeatTask(tuple(hand[:CANDIDATES])) for hand in hands if hand]
+    return [tuple(hand[:CANDIDATES]) for hand in hands if hand]
 
 
-def _finding(
-    snapshot: Snapshot, run: Run, again: Mapping[str, Any], others: Sequence[Run]
-) -> str | None:
+def compare(snapshot: Snapshot, run: Run, outcomes: Outcomes, others: Sequence[Run]) -> Repeat:
     def stored(name: str, run: Run) -> NDArray[Any]:
         region = tuple(slice(index, index + 1) for index in run)
         return np.asarray(snapshot.values(name, region, np.full((1, 1), DONE, np.int8))[0, 0])
 
+    again = {name: outcomes.values[name][0] for name in snapshot.schema.returned}
     shares = {}
     for name, second in again.items():
         first = stored(name, run)
@@ -79,19 +49,20 @@ def _finding(
             if share := share_of_spread(first, np.asarray(second), sample):
                 shares[name] = share
     if not shares:
-        return None
+        return Repeat(made=True)
     name = max(shares, key=shares.__getitem__)
     size = f"by {_percent(shares[name])} of its spread"
     if _unlike(stored(name, run), again[name]):
         size = "in its length or its gaps"
     elif np.isinf(shares[name]):
         size = "by more than it does between the other runs"
-    return (
+    finding = (
         f"Equal inputs gave different outputs: when run {run_id(*run)} was made again, {name!r} "
         f"differed {size}, and such differences raise every total index. Likely causes are noise "
         "that has no sd.Seed() input, state that is left from the last run, and a file that runs "
         "share (use isolate=True)."
     )
+    return Repeat(made=True, finding=finding)
 
 
 def share_of_spread(

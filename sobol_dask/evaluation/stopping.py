@@ -43,18 +43,25 @@ def stopping_cleanly(store: str) -> Iterator[None]:
 class EarlyStop:
     """Judge the first runs in the order that they were sent, since failures often finish first."""
 
-    def __init__(self, window: int) -> None:
+    def __init__(self, window: int, stored_failures: int) -> None:
         self._window = window
+        self._decided, self._failures = not window, 0
         self._counts: dict[Hashable, tuple[int, int] | None] = {}
-        self._decided = not window
+        self._before = stored_failures
+
+    def restart(self, stored_failures: int) -> None:
+        """Judge afresh, as some of the failures were a node's."""
+        if self._failures or not self._decided:
+            self._decided, self._failures, self._counts = False, 0, {}
+            self._before = stored_failures
 
     def sent(self, task: Hashable) -> None:
         if not self._decided:
             self._counts.setdefault(task, None)
 
-    def is_due(self, task: Hashable, done: int, failed: int) -> bool:
+    def ended(self, task: Hashable, *, done: int, failed: int) -> None:
         if self._decided or self._counts.get(task, ()) is not None:
-            return False
+            return
         self._counts[task] = done, failed
         ended = failures = 0
         for counts in self._counts.values():
@@ -63,8 +70,12 @@ class EarlyStop:
             ended, failures = ended + sum(counts), failures + counts[1]
             if ended >= self._window:
                 self._decided = True
-                return failures >= _FAILED_SHARE * ended
-        return False
+                self._failures = min(failures, self._window) * (failures >= _FAILED_SHARE * ended)
+                break
+
+    def is_due(self, stored_failures: int) -> bool:
+        """Failures count once they are stored, which is when they are known to be the model's."""
+        return 0 < self._failures <= stored_failures - self._before
 
 
 def stopped_early(snapshot: Snapshot) -> ModelError:
@@ -72,7 +83,8 @@ def stopped_early(snapshot: Snapshot) -> ModelError:
     commonest = Counter(run.reason for run in failed).most_common(1)
     example = next((run for run in failed if run.reason == commonest[0][0]), None)
     shown = (
-        f"Run {run_id(example.arm, example.sample)} failed: {example.reason}\n{example.detail}"
+        f"Run {run_id(example.arm, example.sample)} failed on {example.host}: "
+        f"{example.reason}\n{example.detail}"
         if example
         else "Every worker that tried a run died."
     )

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from sobol_dask.errors import DefinitionError, FileFormatError, SobolDaskWarning
-from sobol_dask.models.attempt import OUTSIDE_SIGNALS, THREAD_VARIABLES, RunFailure, attempt_folder
+from sobol_dask.models.attempt import OUTSIDE_SIGNALS, RunFailure, attempt_folder
 from sobol_dask.models.command_files import (
     PathLike,
     Sources,
@@ -26,6 +26,7 @@ from sobol_dask.models.command_files import (
     write_files,
 )
 from sobol_dask.models.command_output import ColumnKey, Reader
+from sobol_dask.models.mpi import Processes
 from sobol_dask.models.protocol import Described
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
@@ -38,7 +39,8 @@ class Command(Described):
     """A model that runs a program, in a fresh folder for each attempt and with no shell.
 
     Wherever ``{{name}}`` stands in `args`, a template or a value of `env`, it is replaced by that
-    input, with every digit. ``{{name:12.5e}}`` applies a format, and ``{{cores}}`` is `cores`.
+    input, with every digit. ``{{name:12.5e}}`` applies a format. ``{{cores}}``, ``{{ranks}}``
+    and ``{{threads}}`` are those options.
 
     Parameters
     ----------
@@ -65,8 +67,12 @@ class Command(Described):
         It replaces the four options above. The folder has ``stdout.log`` and ``stderr.log``.
     env : dict, optional
         Environment variables to add.
-    cores : int
-        The cores that one run uses. Fewer runs are then made side by side.
+    cores : int, optional
+        The cores that one run uses, by default ``ranks × threads``. Fewer runs are then made side
+        by side.
+    ranks, threads : int, optional
+        For an MPI program: its processes, all on one node, and the threads of each. The command
+        starts them itself, as in ``["mpirun", "-np", "{{ranks}}", "solver"]``.
     base_dir : path, optional
         Where the relative paths of the program, templates and files start. By default the
         current folder.
@@ -92,11 +98,11 @@ class Command(Described):
         decimal: str | None = None,
         parser: Callable[[Path], Any] | None = None,
         env: Mapping[str, str] | None = None,
-        cores: int = 1,
+        cores: int | None = None,
+        ranks: int | None = None,
+        threads: int | None = None,
         base_dir: PathLike | None = None,
     ) -> None:
-        if type(cores) is not int or cores < 1:
-            raise DefinitionError(f"cores must be a whole number of at least 1, not {cores!r}.")
         if parser is not None and not callable(parser):
             raise DefinitionError(f"parser must be a function of the run's folder, not {parser!r}.")
         if parser and any(o is not None for o in (output, coordinate, columns, decimal)):
@@ -104,7 +110,8 @@ class Command(Described):
                 "A parser reads the run's folder by itself. Leave out output, coordinate, columns "
                 "and decimal."
             )
-        self.cores = cores
+        self._processes = Processes.define(_words(args), cores=cores, ranks=ranks, threads=threads)
+        self.cores, self.ranks = self._processes.cores, self._processes.ranks or 1
         self._base = Path(base_dir or ".").expanduser().absolute()
         self._args = [Template(f"The argument {word!r}", word) for word in _words(args)]
         self._env = {k: Template(f"env[{k!r}]", str(v)) for k, v in (env or {}).items()}
@@ -122,7 +129,7 @@ class Command(Described):
 
     def __call__(self, /, **inputs: object) -> Any:
         """Make one run, and return its outputs as a dict of arrays."""
-        values = {"cores": self.cores, **inputs}
+        values = {**self._processes.placeholders(), **inputs}
         args = [arg.render(values) for arg in self._args]
         env = self._environment(values)
         with attempt_folder() as folder:
@@ -138,9 +145,8 @@ class Command(Described):
     def check(self, input_names: Collection[str]) -> None:
         """Name the mistakes that show without a run. `Study.run` calls this first."""
         texts = [*self._args, *self._env.values(), *self._templates.values()]
-        used = set().union(
-            *(text.names([*dict.fromkeys([*input_names, "cores"])]) for text in texts)
-        )
+        known = [*dict.fromkeys([*input_names, *self._processes.placeholders()])]
+        used = set().union(*(text.names(known) for text in texts))
         unused = [name for name in input_names if name not in used]
         for name in unused:
             near_miss = re.compile(rf"\{{ *{re.escape(name)} *\}}")
@@ -224,9 +230,9 @@ class Command(Described):
         return os.pathsep.join([path, str(Path(sys.executable).parent)])
 
     def _environment(self, values: Mapping[str, object]) -> dict[str, str]:
-        threads = dict.fromkeys(THREAD_VARIABLES if self.cores > 1 else (), str(self.cores))
         own = {key: value.render(values) for key, value in self._env.items()}
-        return {**os.environ, **threads, "PATH": self._search_path(), **own}
+        inherited = {**self._processes.defaults(), **os.environ}
+        return {**inherited, **self._processes.environment(), "PATH": self._search_path(), **own}
 
     def _fill(self, folder: Path, values: Mapping[str, object]) -> None:
         write_files(self._files, folder)

@@ -7,8 +7,10 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 import uuid
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -18,6 +20,7 @@ from sobol_dask.models.batch import SharedMemory
 from sobol_dask.models.guard import MARKER, kill_family
 
 _POLL_SECONDS = 0.05
+_LISTING_SHARE = 0.005  # Of a core.
 
 
 class ModelProcess:
@@ -45,6 +48,8 @@ class ModelProcess:
         theirs.close()
         self._connection = Connection(ours.detach())
         self.shared = SharedMemory(self._memory)
+        self._family: list[psutil.Process] = []
+        self._listed_until = 0.0
 
     @property
     def alive(self) -> bool:
@@ -65,13 +70,17 @@ class ModelProcess:
         raise self._cause_of_death()
 
     def memory_used(self) -> int:
+        """Add up the process and its descendants, of which a new one may be noticed late."""
+        if (start := time.monotonic()) > self._listed_until:
+            cost = time.thread_time()
+            with contextlib.suppress(psutil.Error):
+                self._family = _family_of(psutil.Process(self._process.pid))
+            self._listed_until = start + (time.thread_time() - cost) / _LISTING_SHARE
         total = 0
-        with contextlib.suppress(psutil.Error):
-            leader = psutil.Process(self._process.pid)
-            for process in (leader, *leader.children(recursive=True)):
-                with contextlib.suppress(psutil.Error):
-                    info = process.memory_info()
-                    total += info.rss - getattr(info, "shared", 0)
+        for process in self._family:
+            with contextlib.suppress(psutil.Error):
+                info = process.memory_info()
+                total += info.rss - getattr(info, "shared", 0)
         return total
 
     def kill(self) -> list[Any]:
@@ -99,6 +108,20 @@ class ModelProcess:
             reason = "the model's process was killed (SIGKILL), most likely out of memory"
         traceback = os.pread(self._crash_log, 4000, 0).decode(errors="replace")
         return RunFailure(reason, traceback.strip(), killed=-code in OUTSIDE_SIGNALS)
+
+
+def _family_of(leader: psutil.Process) -> list[psutil.Process]:
+    """psutil finds children by reading every process on the node. Linux can usually name them."""
+    if not Path(f"/proc/{leader.pid}/task/{leader.pid}/children").exists():
+        return [leader, *leader.children(recursive=True)]
+    family = [leader]
+    for member in family:
+        with contextlib.suppress(OSError):
+            for thread in Path(f"/proc/{member.pid}/task").iterdir():
+                for child in (thread / "children").read_text().split():
+                    with contextlib.suppress(psutil.Error):
+                        family.append(psutil.Process(int(child)))
+    return family
 
 
 def _anonymous_file() -> int:

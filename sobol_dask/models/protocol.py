@@ -16,7 +16,7 @@ Model = Callable[..., Any]
 
 
 class Described(ABC):
-    cores = 1  # Of one run.
+    cores = ranks = 1  # Of one run.
 
     @abstractmethod
     def __call__(self, /, **inputs: Any) -> Any:
@@ -54,6 +54,11 @@ def name_of(model: object) -> str:
 
 def cores_of(model: object) -> int:
     return getattr(model, "cores", None) or getattr(innermost(model), "cores", 1)
+
+
+def ranks_of(model: object) -> int:
+    inner = innermost(model)
+    return inner.ranks if isinstance(inner, Described) else 1
 
 
 def check_model(model: Model, input_names: Collection[str]) -> None:

@@ -52,6 +52,36 @@ class Outcomes:
         outputs = schema.outputs if schema else {}
         return cls(np.full(rows, np.nan), {name: o.blank(rows) for name, o in outputs.items()})
 
+    @classmethod
+    def joined(cls, singles: Sequence["Outcomes"], schema: Schema) -> "Outcomes":
+        joined = cls.blank(len(singles), schema)
+        for row, one in enumerate(singles):
+            if one.failures:
+                joined.fail(row, one.failures[0], one.seconds[0])
+            else:
+                joined.succeed(row, {k: v[0] for k, v in one.values.items()}, one.seconds[0])
+            joined.doubts |= one.doubts
+        return joined
+
+    def pop(self, row: int) -> "Outcomes":
+        """Take one run out, and leave its row as not made."""
+        one = Outcomes(self.seconds[[row]], {}, fields=self.fields, doubts=self.doubts)
+        if row in self.failures:
+            one.failures[0] = self.failures.pop(row)
+        else:
+            one.values = {name: values[[row]] for name, values in self.values.items()}
+        self.seconds[row] = np.nan
+        return one
+
+    def succeeded(self) -> NDArray[np.bool_]:
+        ended = ~np.isnan(self.seconds)
+        ended[list(self.failures)] = False
+        return ended
+
+    def trailing_failures(self) -> list[int]:
+        last = np.flatnonzero(self.succeeded()).max(initial=-1)
+        return sorted(row for row in self.failures if row > last)
+
     def fail(self, row: int, failure: RunFailure, seconds: float = 0.0) -> None:
         self.failures[row], self.seconds[row] = failure, seconds
 

@@ -9,14 +9,17 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 
 from sobol_dask.errors import StoreError
 from sobol_dask.store.location import Location
+from sobol_dask.store.patience import patiently
+
+T = TypeVar("T")
 
 GROUP = "_driver"
 _KEY = f"{GROUP}/zarr.json"  # The claim is an empty zarr group's attributes.
@@ -36,22 +39,18 @@ class Claim:
     def __init__(self, location: Location) -> None:
         self.location = location
         self.token = uuid.uuid4().hex
-        self._released = threading.Event()
+        self._released, self._hurry = threading.Event(), threading.Event()
+        self._lost = ""
         self._heart = threading.Thread(target=self._beat, name="sobol-dask-claim", daemon=True)
 
     def __enter__(self) -> "Claim":
-        with _exclusive(self.location):
-            if (held := _read(self.location)) and _is_alive(self.location, held, wait=True):
-                raise StoreError(
-                    f"The study {self.location.url} is being run by {_describe(held)}. Wait for "
-                    "that to end, or stop it. Reading the study meanwhile is fine."
-                )
-            _held_here.add(self.token)
-            try:
-                self._write(active=True)
-            except BaseException:
-                _held_here.discard(self.token)
-                raise
+        _held_here.add(self.token)
+        try:
+            with _exclusive(self.location):
+                patiently(self._take)
+        except BaseException:
+            _held_here.discard(self.token)
+            raise
         self._heart.start()
         return self
 
@@ -66,8 +65,40 @@ class Claim:
     def check(self) -> None:
         held = _read(self.location)
         if held.get("token") != self.token:
-            cause = f"was taken over by {_describe(held)}" if held else "was removed"
-            raise StoreError(f"The study {self.location.url} {cause}, so this driver stops.")
+            cause = f"taken over by {_describe(held)}" if held else "removed or taken over"
+            self._lost = f"The study {self.location.url} was {cause}, so this driver stops."
+            raise StoreError(self._lost)
+
+    def raise_if_lost(self) -> None:
+        """Do as `check`, from what the heartbeat has seen."""
+        if self._lost:
+            self.check()
+            self._lost = ""
+
+    def write(self, step: Callable[[], T]) -> T:
+        """Make a change that is safe to repeat, outlasting an outage while the claim holds."""
+
+        def claimed() -> T:
+            self.check()
+            return step()
+
+        return patiently(claimed, self._hurry)
+
+    def give_up_waiting(self) -> None:
+        self._hurry.set()
+
+    def _take(self) -> None:
+        while True:
+            held = _parse(found := self.location.get(_KEY))
+            if held.get("token") == self.token:  # An earlier attempt got through after all.
+                return
+            if held and _is_alive(self.location, held, wait=True):
+                raise StoreError(
+                    f"The study {self.location.url} is being run by {_describe(held)}. Wait for "
+                    "that to end, or stop it. Reading the study meanwhile is fine."
+                )
+            if self.location.replace(_KEY, found, self._document(active=True)):
+                return
 
     def _beat(self) -> None:
         while not self._released.wait(_BEAT_SECONDS):
@@ -76,6 +107,9 @@ class Claim:
                 self._write(active=True)
 
     def _write(self, *, active: bool) -> None:
+        self.location.put(_KEY, self._document(active=active))
+
+    def _document(self, *, active: bool) -> bytes:
         held = {
             "token": self.token,
             "active": active,
@@ -86,7 +120,7 @@ class Claim:
             "beat": time.time(),
         }
         document = {"zarr_format": 3, "node_type": "group", "attributes": held}
-        self.location.put(_KEY, json.dumps(document).encode())
+        return json.dumps(document).encode()
 
 
 def current_token(location: Location) -> str | None:
@@ -99,7 +133,10 @@ def live_driver(location: Location) -> str | None:
 
 
 def _read(location: Location) -> dict[str, Any]:
-    data = location.get(_KEY)
+    return _parse(location.get(_KEY))
+
+
+def _parse(data: bytes | None) -> dict[str, Any]:
     try:
         return dict(json.loads(data or b"")["attributes"])
     except (ValueError, KeyError, TypeError):

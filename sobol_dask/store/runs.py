@@ -11,7 +11,11 @@ from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.outputs import doubts_of
 from sobol_dask.models.runner import Outcomes
 from sobol_dask.store import findings, pilots
+from sobol_dask.store.location import Location
+from sobol_dask.store.patience import NotVisibleError
 from sobol_dask.store.snapshot import DURATION, REASON, STATUS, Block, Snapshot
+
+_HOST = "\nIt ran on the host "
 
 
 @dataclass(frozen=True)
@@ -21,10 +25,47 @@ class FailedRun:
     reason: str
     detail: str
     seconds: float
+    host: str
+
+    @classmethod
+    def of(cls, run: pilots.Run, text: str, seconds: float) -> "FailedRun":
+        text, _, host = text.rpartition(_HOST) if _HOST in text else (text, "", "")
+        reason, _, detail = (text or "the reason was lost").partition("\n")
+        return cls(*run, reason=reason, detail=detail.rstrip(), seconds=seconds, host=host)
 
 
-def status_of(snapshot: Snapshot, block: Block) -> NDArray[np.int8]:
-    return snapshot.status(snapshot.region_of(block))[0]
+def with_host(failure: RunFailure, host: str) -> RunFailure:
+    return RunFailure(failure.reason, f"{failure.detail}{_HOST}{host}", failure.killed)
+
+
+def status_of(snapshot: Snapshot, block: Block, *, at_least: int = 0) -> NDArray[np.int8]:
+    """Read a block's status, in which so many runs are known to have ended."""
+    status = snapshot.status(snapshot.region_of(block))[0]
+    if at_least and np.isin(status, (DONE, FAILED)).sum() < at_least:
+        raise NotVisibleError(f"Runs that were stored in {snapshot.location.url} are not seen.")
+    return status
+
+
+@dataclass(frozen=True)
+class PilotNote:
+    """What the driver needs to know of a pilot run."""
+
+    status: int
+    seconds: float
+    warm: bool
+
+    @classmethod
+    def of(cls, pilot: pilots.PilotRun) -> "PilotNote":
+        return cls(pilot.status, pilot.seconds, pilot.warm)
+
+
+def save_pilot(
+    location: Location, run: pilots.Run, outcomes: Outcomes, *, warm: bool = False
+) -> PilotNote:
+    result = outcomes.failures.get(0) or outcomes.fields
+    pilot = pilots.PilotRun(result, float(outcomes.seconds[0]), warm)
+    pilots.save(location, run, pilot)
+    return PilotNote.of(pilot)
 
 
 def status_with_pilots(snapshot: Snapshot) -> NDArray[np.int8]:
@@ -129,13 +170,12 @@ def failed_runs(snapshot: Snapshot) -> list[FailedRun]:
     for run, code in pilots.waiting(snapshot.location).items():
         pilot = pilots.load(snapshot.location, run) if code == FAILED else None
         if pilot and isinstance(pilot.result, RunFailure):
-            found[run] = FailedRun(*run, pilot.result.reason, pilot.result.detail, pilot.seconds)
+            found[run] = FailedRun.of(run, str(pilot.result), pilot.seconds)
     status = snapshot.status()
     for block in blocks_where(snapshot, status == FAILED) if snapshot.layout else ():
         region = snapshot.region_of(block)
         texts, seconds = (snapshot.read(key, region)[0] for key in (REASON, DURATION))
         for row in np.flatnonzero(status[region] == FAILED).tolist():
-            reason, _, detail = (str(texts[row]) or "the reason was lost").partition("\n")
             run = block.arm, region[1].start + row
-            found[run] = FailedRun(*run, reason, detail, float(seconds[row]))
+            found[run] = FailedRun.of(run, str(texts[row]), float(seconds[row]))
     return [found[run] for run in sorted(found, key=lambda run: run[::-1]) if status[run] != DONE]

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sobol_dask.design import DONE, FAILED, PENDING, Design, run_id
+from sobol_dask.evaluation.usage import Usage
 from sobol_dask.models.attempt import kinds_of
 from sobol_dask.models.forms import Output
 from sobol_dask.result import html
@@ -22,7 +23,8 @@ from sobol_dask.store.snapshot import CODES
 class Status:
     """Counts of runs. `reasons` counts failures, commonest first; `driver` is who is running.
 
-    `findings` are reasons to doubt the runs that are done.
+    `findings` are reasons to doubt the runs that are done. `usage` has the runs that were `lost`
+    with their workers, the hosts that were `set_aside`, and the `useful_share` of the paid time.
     """
 
     done: int
@@ -31,6 +33,7 @@ class Status:
     reasons: Mapping[str, int] = field(default_factory=dict)
     driver: str | None = None
     findings: tuple[str, ...] = ()
+    usage: Usage = field(default_factory=Usage)
 
     @property
     def total(self) -> int:
@@ -41,6 +44,7 @@ class Status:
         if self.driver:
             lines[0] += f"; being run by {self.driver}"
         lines += [f"{count:>8,}  {why}" for why, count in self._commonest()]
+        lines += self.usage.lines()
         return "\n".join([*lines, *(f"Note: {finding}" for finding in self.findings)])
 
     def _commonest(self) -> list[tuple[str, int]]:
@@ -62,6 +66,7 @@ def status(snapshot: Snapshot, codes: NDArray[np.int8] | None = None) -> Status:
         reasons=dict(reasons.most_common()),
         driver=live_driver(snapshot.location),
         findings=tuple(snapshot.findings()),
+        usage=Usage.of(snapshot.history),
     )
 
 
@@ -90,6 +95,7 @@ def failures(snapshot: Snapshot) -> pd.DataFrame:
     values = arguments(snapshot, [run.arm for run in failed], [run.sample for run in failed])
     rows = [(snapshot.design.arms[r.arm], r.sample, r.reason, r.detail, r.seconds) for r in failed]
     about = pd.DataFrame(rows, values.index, ["arm", "sample", "reason", "detail", "duration"])
+    about["host (worker)" if "host" in values else "host"] = [run.host for run in failed]
     # An input may well be called `duration`.
     return about.join(values.rename(columns={name: f"{name} (input)" for name in about}))
 

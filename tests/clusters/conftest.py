@@ -81,3 +81,35 @@ def pem(tmp_path):
     file = tmp_path / "tls.pem"
     file.write_text(security.tls_client_cert + security.tls_client_key)
     return file
+
+
+MPI_PROGRAM = r"""
+#include <mpi.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+int main(int count, char **words) {
+    double mine = atof(words[1]), sum;
+    int rank;
+    MPI_Init(&count, &words);
+    MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+    MPI_Reduce(&mine, &sum, 1, MPI_DOUBLE, MPI_SUM, 0, MPI_COMM_WORLD);
+    const char *tasks = getenv("SLURM_NTASKS"), *threads = getenv("OMP_NUM_THREADS");
+    if (!rank) printf("sum threads tasks\n%.17g %s %s\n", sum, threads, tasks ? tasks : "0");
+    return MPI_Finalize();
+}
+"""
+
+
+@pytest.fixture
+def mpi_program(tmp_path, monkeypatch):
+    """Prints the sum of its argument over the ranks, its threads, and the job's tasks."""
+    need_program("mpirun")
+    (tmp_path / "sum.c").write_text(MPI_PROGRAM)
+    subprocess.run([need_program("mpicc"), "-o", "sum", "sum.c"], cwd=tmp_path, check=True)
+    for name in ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"):
+        monkeypatch.setenv(name, "1")
+    # The ranks talk through shared memory, and their launcher on loopback.
+    for name, value in {"pml": "ob1", "btl": "self,vader", "oob_tcp_if_include": "lo"}.items():
+        monkeypatch.setenv(f"OMPI_MCA_{name}", value)
+    return tmp_path / "sum"

@@ -1,12 +1,16 @@
 """Helpers for tests that start servers."""
 
+import os
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import psutil
+from distributed import Client
+
+from tests.support import wait_until
 
 
 def free_port():
@@ -26,6 +30,35 @@ def daemon(command, **options):
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+
+
+IN_PROCESS = {
+    "processes": False,
+    "protocol": "tcp://",
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
+
+
+@contextmanager
+def plain_cluster():
+    """Give a client that is not ours, and a function that starts a worker on a named `node`."""
+    with ExitStack() as stack:
+        client = stack.enter_context(Client(n_workers=0, set_as_default=False, **IN_PROCESS))
+
+        def start(node, *flags, wait=True, **environment):
+            address, before = client.scheduler.address, set(client.nthreads())
+            command = python_m("sobol_dask.clusters.worker", address, "--host=127.0.0.1")
+            environment = os.environ | {"SLURMD_NODENAME": node} | environment
+            process = stack.enter_context(
+                daemon([*command, "--nthreads=1", *flags], env=environment)
+            )
+            if wait:
+                (process.address,) = wait_until(lambda: set(client.nthreads()) - before)
+            return process
+
+        yield client, start
 
 
 def listening(*pids):

@@ -9,6 +9,7 @@ from distributed import default_client
 
 from sobol_dask import ClusterError, DefinitionError
 from sobol_dask.clusters import local, local_client
+from sobol_dask.evaluation.driver import capacity
 from tests.clusters.support import listening
 from tests.support import is_running, wait_until
 
@@ -17,7 +18,7 @@ def test_workers_are_on_loopback_replaced_when_killed_and_leave_nothing(monkeypa
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     environment = dict(os.environ)
     with local_client(1, cores=3) as client:
-        assert list(client.nthreads().values()) == [3]
+        assert (capacity(client, 3), list(client.nthreads().values())) == (1, [1])
         assert client.submit(os.getenv, "OMP_NUM_THREADS").result() == "3"
         first = client.submit(os.getpid, pure=False).result()
         assert listening(os.getpid(), first) == {"127.0.0.1"}

@@ -53,6 +53,19 @@ def test_a_job_asks_for_the_resources_of_its_runs(kind, tmp_path):
     assert arguments[arguments.index("--nthreads") + 1] == "8"
 
 
+def test_a_slurm_job_has_a_task_for_each_rank_and_avoids_bad_nodes(tmp_path):
+    need("dask_jobqueue")
+
+    def header(**options):
+        request = JobRequest("slurm", cores=8, ranks=4, runs_per_job=3, **options)
+        job = make_job(request, "w", "tls://127.0.0.1:1", tmp_path, [], {"n7.example", "n2"})
+        return {line.split(" ", 1)[1] for line in job.job_header.splitlines()}
+
+    assert {"-N 1", "-n 12", "--cpus-per-task=2", "--exclude=n2,n7"} <= header()
+    assert "-n 1" not in header()
+    assert {"-n 1", "--cpus-per-task=24"} <= header(directives=["--ntasks=4"])
+
+
 SGE = """\
 job-ID  prior   name       user   state submit/start at     queue       slots ja-task-ID
 -----------------------------------------------------------------------------------------

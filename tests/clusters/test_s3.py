@@ -4,10 +4,16 @@ import json
 import os
 import socket
 import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 import sobol_dask as sd
+from sobol_dask.store import Claim, Location, claim
+from tests.clusters.proxy import proxy_for
 from tests.clusters.support import (
     assert_complete,
     calls,
@@ -17,7 +23,7 @@ from tests.clusters.support import (
     sobol_dask,
     write_study,
 )
-from tests.support import need, wait_until
+from tests.support import lines, logged, need, uniforms, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -64,7 +70,10 @@ def everything_in(files):
 def test_a_killed_study_resumes_and_grows_in_a_bucket(bucket, tmp_path):
     endpoint, files = bucket
     url = "s3://studies/one.zarr"
-    settings = {"tables": f'[storage]\nendpoint_url = "{endpoint}"', "top": f'store = "{url}"'}
+    settings = {
+        "tables": f'[run]\nrepeats = 0\n[storage]\nendpoint_url = "{endpoint}"',
+        "top": f'store = "{url}"',
+    }
     file = write_study(tmp_path, **settings)
     (tmp_path / "gate").touch()
     run = python_m("sobol_dask", "run", file, "--workers", 1)
@@ -121,3 +130,45 @@ def test_a_missing_bucket_or_credentials_get_one_message(bucket, tmp_path):
     done = sobol_dask("run", file, "--store", f"s3://{KEY}:{SECRET}@studies/study.zarr")
     assert done.returncode == 1
     assert SECRET not in done.stderr + done.stdout
+
+
+@pytest.fixture
+def proxy(bucket):
+    with proxy_for(int(bucket[0].rpartition(":")[2])) as proxy:
+        yield proxy
+
+
+def test_no_run_is_lost_while_the_store_answers_503(proxy, tmp_path):
+    options, log = {"endpoint_url": proxy.url}, tmp_path / "calls"
+    study = sd.Study.create("s3://studies/s.zarr", uniforms("a"), 8, storage_options=options)
+
+    def model(a):
+        if len(lines(log)) >= 12:
+            wait_until((tmp_path / "down").exists)
+        return time.sleep(0.3) or a
+
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(study.run, logged(model, log), repeats=0)
+        wait_until(lambda: len(lines(log)) >= 12 or running.done())
+        proxy.fail_for(25)  # Longer than s3fs goes on trying by itself.
+        (tmp_path / "down").touch()
+    assert (running.result().done, len(lines(log))) == (24, 24)
+    assert proxy.refused > 10
+    np.testing.assert_array_equal(study.outputs.y, study.samples.a)
+
+
+@pytest.mark.parametrize("claimed_before", [False, True])
+def test_of_two_drivers_that_claim_at_once_one_is_refused(claimed_before, proxy):
+    location = Location.of("s3://studies/s.zarr", {"endpoint_url": proxy.url})
+    if claimed_before:
+        with Claim(location):
+            pass
+    together, writes = threading.Barrier(2), iter(range(10**6))
+    # Both have seen that the store is free by the time that either writes.
+    proxy.before = lambda method, _: method == "PUT" and next(writes) < 2 and together.wait(60)
+    with ThreadPoolExecutor(2) as pool:
+        attempts = [pool.submit(Claim(location).__enter__) for _ in range(2)]
+    (winner,) = [attempt.result() for attempt in attempts if not attempt.exception()]
+    assert any("is being run by" in str(attempt.exception()) for attempt in attempts)
+    assert claim.current_token(location) == winner.token
+    winner.__exit__()

@@ -102,7 +102,14 @@ def test_reasons_that_differ_in_a_number_are_one_and_a_run_replays(store, client
         study.replay(model, "s16a0")
 
 
-def test_retries_and_retry_failed(store, tmp_path, client):
+@pytest.fixture
+def lone():
+    """One worker, so that no failure is tried on another."""
+    with local_client(1) as client:
+        yield client
+
+
+def test_retries_and_retry_failed(store, tmp_path, lone):
     log = tmp_path / "calls"
 
     def flaky(x1, x2):
@@ -118,7 +125,7 @@ def test_retries_and_retry_failed(store, tmp_path, client):
         ({"retry_failed": True}, 8, 24 + 24),
         ({"retry_failed": True, "retries": 5}, 0, 24 + 32),
     ]:
-        assert (study.run(model, client=client, repeats=0, **options).failed, len(lines(log))) == (
+        assert (study.run(model, client=lone, repeats=0, **options).failed, len(lines(log))) == (
             failed,
             calls,
         )

@@ -10,18 +10,12 @@ import pytest
 from distributed import Client
 
 import sobol_dask as sd
-from sobol_dask.evaluation.dispatcher import slots_of
+from sobol_dask.evaluation.link import Seen
 from sobol_dask.evaluation.pilot import rows_for
+from sobol_dask.evaluation.pool import slots_of
 from sobol_dask.evaluation.progress import Progress
-from tests.support import lines, logged, uniforms
-
-IN_PROCESS = {
-    "processes": False,
-    "protocol": "tcp://",
-    "host": "127.0.0.1",
-    "dashboard_address": "127.0.0.1:0",
-    "scheduler_kwargs": {"dashboard": False},
-}
+from tests.clusters.support import IN_PROCESS
+from tests.support import lines, logged, uniforms, wait_until
 
 
 @pytest.fixture
@@ -67,7 +61,9 @@ def test_threads_of_one_worker_never_share_a_model(store, threaded):
     ],
 )
 def test_slots_follow_the_cores_of_each_host(threads, cores, expected):
-    slots = slots_of({f"tcp://{name}": count for name, count in threads.items()}, cores)
+    slots = slots_of(
+        {f"tcp://{name}": Seen(count, count) for name, count in threads.items()}, cores
+    )
     assert " ".join(slots).replace("tcp://", "") == expected
 
 
@@ -130,7 +126,52 @@ def test_progress_shows_done_failed_and_time_left(store, client, capfd):
 
 
 @pytest.mark.slow
-def test_an_adaptive_cluster_is_asked_for_its_first_worker(store):
-    with Client(n_workers=0, threads_per_worker=1, **IN_PROCESS) as client:
-        client.cluster.adapt(minimum=0, maximum=1)
-        assert sd.Study.create(store, uniforms("x1"), 4).run(lambda x1: x1).done == 12
+@pytest.mark.parametrize("cores", [1, 2])
+def test_an_adaptive_cluster_grows_with_the_backlog(cores, store):
+    def model(x1, x2):
+        time.sleep(1)
+        return x1
+
+    sizes = [0]
+    with Client(n_workers=0, threads_per_worker=cores, **IN_PROCESS) as client:
+        client.cluster.adapt(minimum=0, maximum=8)
+        study = sd.Study.create(store, uniforms("x1", "x2"), 16)
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(study.run, model, cores=cores, client=client)
+            while not running.done():
+                sizes.append(len(client.nthreads()))
+                time.sleep(0.1)
+    assert running.result().done == 64
+    assert max(sizes) >= (8 if cores == 1 else 4)
+
+
+@pytest.mark.slow
+def test_dask_queues_the_tasks_and_places_them(store):
+    def look(dask_scheduler):
+        return [(task.state, task.worker_restrictions) for task in dask_scheduler.tasks.values()]
+
+    study, seen = sd.Study.create(store, uniforms("x1"), 16), []
+    with Client(n_workers=1, threads_per_worker=1, **IN_PROCESS) as client:
+        study.plan(lambda x1: time.sleep(0.1) or x1)
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(study.run, lambda x1: time.sleep(0.1) or x1, client=client)
+            while not running.done():
+                seen += client.run_on_scheduler(look)
+                time.sleep(0.1)
+    assert running.result().done == 48
+    assert ("queued", None) in seen
+
+
+@pytest.mark.slow
+def test_a_task_does_not_wait_behind_a_long_run_while_a_worker_is_idle(store, tmp_path, client):
+    study, log = sd.Study.create(store, uniforms("x1", "x2"), 4, seed=0), tmp_path / "calls"
+    held = study.samples.sel(arm="AB:x1", sample=0)
+    held = held.x1.item(), held.x2.item()
+
+    def model(x1, x2):
+        time.sleep(0.6)
+        if (x1, x2) == held:
+            wait_until(lambda: len(lines(log)) == 16, seconds=60)
+        return x1
+
+    assert study.run(logged(model, log), repeats=0, client=client).done == 16

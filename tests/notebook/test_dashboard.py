@@ -13,12 +13,14 @@ PROGRESS_BARS = """
 (window.Bokeh?.documents ?? [])
     .flatMap(document => [...document.all_models])
     .filter(model => model.type == "ColumnDataSource" && model.get_column("show-name"))
-    .flatMap(source => [...source.get_column("name")])
+    .flatMap(source => [...source.get_column("name")].map(
+        (name, row) => `${name}: ${source.get_column("done")[row]}`
+    ))
 """
 
 
 @pytest.mark.slow
-def test_the_dashboard_names_the_work_during_a_run(tmp_path):
+def test_the_dashboard_shows_the_studys_own_progress(tmp_path):
     (hold := tmp_path / "hold").touch()
     (log := tmp_path / "runs").touch()
 
@@ -43,8 +45,13 @@ def test_the_dashboard_names_the_work_during_a_run(tmp_path):
         page.wait_for("window.Bokeh?.documents.length")
         running = background.submit(study.run, flutter, client=client, progress=False)
         try:
-            page.wait_for(f"{PROGRESS_BARS}.includes('run flutter')")
             wait_until(lambda: log.stat().st_size >= 100)
+
+            def shows_the_stored_runs():
+                done = study.status().done
+                return done > 50 and f"run flutter: {done} / 256" in page.evaluate(PROGRESS_BARS)
+
+            wait_until(shows_the_stored_runs)
             page.screenshot(tmp_path / "during.png")
             assert not running.done()
         finally:

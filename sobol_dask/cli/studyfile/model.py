@@ -22,7 +22,7 @@ def build_model(table: StudyTable, design: Design, folder: Path) -> tuple[Any, d
             with under("function"):
                 model = load_function(table.model.function, folder)
         else:
-            model = _build_command(table.model, table.run.cores, folder)
+            model = _build_command(table.model, table.run.given().get("cores"), folder)
         # Before there is a store, which would refuse the file once a misspelt input is mended.
         check_model(model, [item.name for item in design.inputs])
     coords = coordinates(table)
@@ -59,7 +59,7 @@ def coordinates(table: StudyTable) -> dict[str, Any]:
     }
 
 
-def _build_command(table: ModelTable, cores: int, folder: Path) -> Callable[..., Any]:
+def _build_command(table: ModelTable, cores: int | None, folder: Path) -> Callable[..., Any]:
     keywords = table.given(but=("command", "vectorized"))
     if table.parser:
         with under("parser"):

@@ -76,6 +76,8 @@ class ModelTable(Section, title="under [model]"):
     decimal: Literal[".", ","] | None = None
     parser: Text | None = None
     env: dict[str, str] | None = None
+    ranks: Count | None = None
+    threads: Count | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
