@@ -164,8 +164,8 @@ class Command(Described):
         if unused:
             _warn(f"No placeholder uses {unused}, so the program cannot depend on them.")
         for word in (arg.text for arg in self._args[1:]):
-            there = word in {*self._files, *self._templates, self._output}
-            if not there and not word.startswith((".", "/")) and _is_file(self._base / word):
+            there = os.path.normpath(word) in {*self._files, *self._templates, self._output}
+            if not there and not word.startswith(("../", "/")) and _is_file(self._base / word):
                 _warn(
                     f"{word!r} is in {self._base}, but each run has a fresh folder. If the "
                     "program reads it, list it in files or templates."

@@ -116,6 +116,7 @@ def test_an_mpi_program_runs_in_a_job(launcher, counts, threads, tasks, slurm, m
         a = {{ distribution = "uniform", low = 0, high = 1 }}
         [model]
         command = [{launcher}, "./sum", "{{{{a}}}}"]
+        files = ["sum"]
         {counts}
         {CLUSTER}runs_per_job = {2 // threads}
         """

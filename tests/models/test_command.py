@@ -239,6 +239,8 @@ def test_likely_mistakes_are_warned_of():
         sd.Command(["echo", "{{m}}"]).check(["m", "k"])
     with pytest.warns(sd.SobolDaskWarning, match="list it in files"):
         sd.Command(["awk", "-f", "model.awk", "{{m}}"]).check(["m"])
+    with pytest.warns(sd.SobolDaskWarning, match="list it in files"):
+        sd.Command(["env", "./model.awk", "{{m}}"]).check(["m"])
 
 
 def test_the_fingerprint_follows_content_and_not_place():
