@@ -254,9 +254,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it works")
     workers = 40 if parser.parse_args(argv).quick else 1000
-    print(
-        f"SIMULATED: {8 * workers:,} runs of 1 h on average, in {workers:,} jobs of 4 h at a time.\n"
-    )
+    print(f"SIMULATED: {8 * workers:,} runs of about 1 h, in {workers:,} jobs of 4 h at a time.\n")
     print("| Spread of times | Hours (ideal 8) | Jobs | Lost | Failed | Useful | As reported |")
     print("|--:|--:|--:|--:|--:|--:|--:|")
     for spread in (0.1, 0.3):

@@ -74,7 +74,10 @@ def test_a_store_on_a_disk_that_the_workers_do_not_share_is_refused(tmp_path):
     if subprocess.run([*elsewhere, "true"]).returncode:
         missing("Permission to make a mount namespace")
     file = write_study(tmp_path, top='store = "node-local/study.zarr"')
-    with scheduler_and_worker(tmp_path, worker_prefix=elsewhere):
+    (preload := tmp_path / "impatient.py").write_text(
+        "from sobol_dask.store import patience\npatience.CACHE_SECONDS = 1"
+    )
+    with scheduler_and_worker(tmp_path, "--preload", preload, worker_prefix=elsewhere):
         done = sobol_dask("run", file, "--scheduler-file", tmp_path / "scheduler.json")
     assert done.returncode == 1
     assert str(local) in done.stderr
