@@ -239,16 +239,14 @@ class Study:
         """
         defining.extend(self._location, self._live, n, subsets, second_order, paired)
 
-    def analyze(self, outputs: xr.Dataset | xr.DataArray | None = None, **options: Any) -> Result:
-        """Estimate the indices of the outputs, or of an xarray expression of them.
+    def analyze(self, outputs: analysing.Outputs = None, **options: Any) -> Result:
+        """Estimate the indices of the outputs, of those that are named, or of an expression.
 
         Keywords are those of `sobol_dask.analyze`.
         """
         return analysing.analyze(self._snapshot(), outputs, options)
 
-    def convergence(
-        self, outputs: xr.Dataset | xr.DataArray | None = None, **options: Any
-    ) -> xr.Dataset:
+    def convergence(self, outputs: analysing.Outputs = None, **options: Any) -> xr.Dataset:
         """Tabulate the generalized indices and their intervals against `n`, with no new runs."""
         return analysing.convergence(self._snapshot(), outputs, options)
 
