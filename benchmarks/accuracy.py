@@ -11,13 +11,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+import sobol_dask as sd
 from benchmarks.accuracy_cases import ROUGH, SMOOTH, random_product
-from sobol_dask import SobolDaskWarning
-from sobol_dask.design import Design
-from sobol_dask.design.sampled import Sampled
-from sobol_dask.engine.options import Options
-from sobol_dask.methods.api import analyze_with
-from tests.support import outputs_of
+from tests.support import runs_of
 
 ORDERS = ("first_order", "total_order")
 
@@ -60,7 +56,7 @@ def salib(y):
 
 @lru_cache(maxsize=1)
 def outputs(case, n, seed):
-    return outputs_of(case.model, case.inputs, n, seed=seed)
+    return runs_of(case.model, case.inputs, n, seed=seed)
 
 
 def as_salib(case, n, seed):
@@ -71,12 +67,12 @@ def as_salib(case, n, seed):
 
 def analyze(case, method, n, seed, per_coordinate=False):
     """The method "independent" is the formulas with the textbook intervals."""
-    design, dataset = Design.define(case.inputs, seed=seed), outputs(case, n, seed)
-    if method == "independent":
-        dataset = dataset.assign_coords(sample=dataset["sample"].values)
-    inputs = Sampled(design, n) if method == "auto" else None
-    with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):
-        return analyze_with(dataset, inputs, Options(per_coordinate=per_coordinate))
+    dataset = outputs(case, n, seed)
+    if method != "auto":
+        attrs = {"sampler": "sobol", "seed": seed} if method == "formulas" else {}
+        dataset = dataset.assign_coords(sample=("sample", np.arange(n), attrs))
+    with warnings.catch_warnings(action="ignore", category=sd.SobolDaskWarning):
+        return sd.analyze(dataset, per_coordinate=per_coordinate)
 
 
 def values_and_half_widths(dataset):
