@@ -4,7 +4,17 @@ import argparse
 import subprocess
 import sys
 
-NAMES = ("few_runs", "dependent", "accuracy", "speed", "out_of_core", "fanout")
+NAMES = (
+    "few_runs",
+    "dependent",
+    "accuracy",
+    "speed",
+    "out_of_core",
+    "fanout",
+    "chaos",
+    "many_workers",
+    "simulated_queue",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--only", choices=NAMES, action="append", help="just this one; may repeat")
