@@ -101,9 +101,10 @@ class Ledger:
             self.has_blocks()
             self._line[block] = None
 
-    def next_pending(self, block: Block) -> Run:
-        region = self.snapshot.region_of(block)
-        return block.arm, region[1].start + int(np.argmax(self._to_make(block)))
+    def first_run_of(self, task: BlockTask) -> Run:
+        arm, samples = task.block.arm, self.snapshot.samples_of(task.block)
+        pending = np.flatnonzero(self.status[arm, samples] == PENDING) + samples.start
+        return arm, int(np.setdiff1d(pending, task.skip)[0])
 
     def take(self, run: Run) -> None:
         """Keep a run out of its block's tasks, until it is stored or requeued."""

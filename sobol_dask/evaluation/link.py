@@ -115,7 +115,7 @@ class Link:
         return {address: Seen(*row) for address, row in found.items()}
 
     def halt_all(self) -> None:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, ValueError):  # The latter if it is gone already.
             self._briefly(self._client.unregister_worker_plugin, self._key.name)
 
     def close(self) -> None:

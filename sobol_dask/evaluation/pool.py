@@ -18,6 +18,7 @@ IDLE_SECONDS = 15.0  # A job with nothing to do is released after this long.
 _JOINING_SECONDS = 60.0
 _GRACE_SECONDS = 5.0  # For a sound worker to follow a broken one into somebody else's cluster.
 _HOSTS_THAT_AGREE = 3
+_HUNG_SECONDS, _HUNG_FACTOR = 30.0, 10
 
 _host = functools.lru_cache(maxsize=2**14)(get_address_host)
 
@@ -148,6 +149,21 @@ class Pool:
         if self._loaded_in >= 0 or self.pays_by_the_job:
             self._name_the_bad()
         return self._release(self._supervisor, tasks, seconds, now) if self._supervisor else []
+
+    def set_aside_the_hung(self, longest_run: float, now: float) -> list[Worker]:
+        """Give up on workers that have never finished a run, once they hold up the others."""
+        began = now - max(_HUNG_SECONDS, _HUNG_FACTOR * longest_run)
+        unproven = (w for w in self.workers.values() if w.running and not (w.proven or w.aside))
+        hung = [worker for worker in unproven if worker.active < began]
+        proven = [worker for worker in self.able(0, now) if worker.proven] if hung else []
+        idle = any(not worker.load and now > worker.active + _GRACE_SECONDS for worker in proven)
+        # Where most are still at work, it is the finished runs that were unusually short.
+        if not idle or len(hung) > len(proven):
+            return []
+        for worker in hung:
+            error = SobolDaskError("Its first run takes far longer than any run has elsewhere.")
+            self.set_aside(worker, error, now)
+        return hung
 
     def longest_life(self) -> float:
         known = (w for w in self.workers.values() if w.ready or not self.supervised)

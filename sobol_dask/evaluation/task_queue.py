@@ -34,7 +34,6 @@ from sobol_dask.store.snapshot import DamagedChunkError
 
 _FIRST_RUNS = 20
 _SUSPECT_DEATHS = 3
-_HUNG_SECONDS, _HUNG_FACTOR = 30.0, 10
 
 WORKER_DIED = RunFailure(
     "the worker died every time that it made this run",
@@ -237,7 +236,7 @@ class TaskQueue:
             self._dispatcher.losses.task_ended(first_attempt=False)
             outcomes = Outcomes.blank(1, None)
             outcomes.fail(0, WORKER_DIED)
-            self._store({ledger.next_pending(block): outcomes})
+            self._store({ledger.first_run_of(task): outcomes})
         ledger.let_another_pass(block)
 
     def _hear_repeat(self, order: Order, reply: Reply) -> None:
@@ -300,19 +299,8 @@ class TaskQueue:
             dispatcher.submit(Order(TrialTask(run, raw), subject=case, on=worker, urgent=True))
 
     def _halt_hung_workers(self) -> None:
-        """Take a run from a worker that has never finished one, once it holds up the others."""
-        now, usual = self._dispatcher.now(), max(_HUNG_SECONDS, _HUNG_FACTOR * self._longest)
-        workers = self._pool.workers.values()
-        hung = [
-            w for w in workers if w.running and not (w.proven or w.aside) and now > w.active + usual
-        ]
-        if hung and any(
-            w.proven and not w.load and now > w.active + 5 for w in self._pool.able(0, now)
-        ):
-            for worker in hung:
-                error = ClusterError("Its first run takes far longer than any run has elsewhere.")
-                self._pool.set_aside(worker, error, now)
-                self._dispatcher.halt(worker)
+        for worker in self._pool.set_aside_the_hung(self._longest, self._dispatcher.now()):
+            self._dispatcher.halt(worker)
 
     def _store(self, outcomes: Mapping[Run, Outcomes]) -> None:
         self._stored_seconds += sum(float(one.seconds[0]) for one in outcomes.values())

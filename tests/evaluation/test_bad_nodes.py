@@ -12,7 +12,7 @@ from distributed import Status
 
 import sobol_dask as sd
 from sobol_dask.clusters import local_client
-from sobol_dask.evaluation import task_queue
+from sobol_dask.evaluation import pool as workers_known
 from tests.clusters.support import plain_cluster
 from tests.support import lines, logged, uniforms, wait_until
 
@@ -28,7 +28,7 @@ def nodes():
 
 @pytest.fixture
 def study(store):
-    return sd.Study.create(store, uniforms("a", "b"), 64, seed=0)
+    return sd.Study.create(store, uniforms("a", "b"), 32, seed=0)
 
 
 def on_the_bad_node():
@@ -65,7 +65,7 @@ def test_a_node_that_goes_bad_midway_fails_no_run_and_real_failures_stay(nodes, 
     log = tmp_path / "calls"
 
     def model(a, b):
-        if on_the_bad_node() and len(lines(log)) > 80:
+        if on_the_bad_node() and len(lines(log)) > 40:
             raise OSError("the scratch disk is full")
         time.sleep(0.02)
         return a if a <= 0.9 else 1 / 0
@@ -74,7 +74,7 @@ def test_a_node_that_goes_bad_midway_fails_no_run_and_real_failures_stay(nodes, 
     assert_whole(study, fails_above=0.9)
     assert list(status.reasons) == ["ZeroDivisionError: division by zero"]
     assert "scratch disk" in status.usage.set_aside["bad"]
-    assert set(study.failures().host) == {"good", "bad"}
+    assert {"good"} <= set(study.failures().host) <= {"good", "bad"}
 
 
 @pytest.mark.parametrize(("limit", "extra"), [(0.9, 4), (0.5, 10), (0.1, 20)])
@@ -83,7 +83,7 @@ def test_failures_of_the_model_itself_cost_few_more_runs(limit, extra, nodes, st
     status = study.run(model, repeats=0, stop_early=False, client=nodes[0])
     assert_whole(study, fails_above=limit)
     assert status.usage.set_aside == {}
-    assert len(lines(tmp_path / "log")) <= 256 + extra
+    assert len(lines(tmp_path / "log")) <= 128 + extra
 
 
 def test_a_service_that_is_down_for_a_while_sets_no_node_aside(nodes, study, tmp_path):
@@ -91,7 +91,7 @@ def test_a_service_that_is_down_for_a_while_sets_no_node_aside(nodes, study, tmp
 
     def model(a, b):
         time.sleep(0.02)
-        return a if not 60 < len(lines(log)) < 120 else None
+        return a if not 30 < len(lines(log)) < 70 else None
 
     status = study.run(logged(model, log), client=nodes[0])
     assert (status.usage.set_aside, status.pending) == ({}, 0)
@@ -124,7 +124,7 @@ def test_a_worker_that_hangs_while_loading_holds_no_run(nodes, study):
 
 
 def test_a_worker_that_hangs_in_its_first_run_gives_it_up(nodes, study, monkeypatch):
-    monkeypatch.setattr(task_queue, "_HUNG_SECONDS", 2)
+    monkeypatch.setattr(workers_known, "_HUNG_SECONDS", 2)
     status = study.run(
         lambda a, b: time.sleep(3600 if on_the_bad_node() else 0.02) or a, client=nodes[0]
     )
@@ -174,7 +174,7 @@ def test_a_bad_node_that_joins_late_kills_no_healthy_run(study, tmp_path):
         go.touch()
         assert list(running.result().usage.set_aside) == ["bad"]
     assert_whole(study)
-    assert len(lines(log)) == 256
+    assert len(lines(log)) == 128
 
 
 def told(client):

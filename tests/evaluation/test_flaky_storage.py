@@ -71,12 +71,12 @@ def test_a_read_that_gives_a_stale_handle_is_made_again(study, store):
 
 
 @slow
-@pytest.mark.parametrize("code", [errno.ESTALE, errno.EIO, errno.ETIMEDOUT])
-def test_a_worker_holds_its_runs_through_errors_that_pass(code, study, worker, spoil, tmp_path):
+def test_a_worker_holds_its_runs_through_errors_that_pass(study, worker, spoil, tmp_path):
     count = iter(range(10**6))
 
     def now_and_then(file, mode):
-        if ".zarr" in str(file) and next(count) % 41 < 5:
+        if ".zarr" in str(file) and (number := next(count)) % 41 < 5:
+            code = (errno.ESTALE, errno.EIO, errno.ETIMEDOUT)[number % 3]
             raise OSError(code, os.strerror(code))
 
     spoil(now_and_then)

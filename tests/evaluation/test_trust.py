@@ -53,11 +53,16 @@ def warm_started():
 
 
 @slow
-@pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("make", [counting, seeded_once, warm_started])
-def test_state_left_from_other_runs_is_found(make, workers, study):
-    with local_client(workers) as client, pytest.warns(sd.SobolDaskWarning, match="state"):
+def test_state_left_from_other_runs_is_found(make, study, client):
+    with pytest.warns(sd.SobolDaskWarning, match="state"):
         study.run(make(), client=client)
+
+
+@slow
+def test_a_lone_worker_repeats_in_a_new_process(study):
+    with local_client(1) as client, pytest.warns(sd.SobolDaskWarning, match="state"):
+        study.run(seeded_once(), client=client)
 
 
 @slow

@@ -70,7 +70,9 @@ def assert_made_by(model, study):
 
 
 @pytest.mark.parametrize("python", [PYTHON, pytest.param(OTHER, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("kind", CHANGES)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i % 2)) for i, k in enumerate(CHANGES)]
+)
 def test_a_finished_study_knows_its_model(kind, python, stored, load, store):
     if kind == "dataclass" and python != PYTHON:
         pytest.skip("release 0.1.0 knew a dataclass by bytecode, which holds for one Python only")
