@@ -27,6 +27,7 @@ class Options:
     shapley: bool = False
     align: str | Mapping[str, Any] | None = None
     missing: str | float | None = None
+    cumulative: str | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Self:
@@ -61,6 +62,10 @@ class Options:
                 "not use. Leave the estimator out."
             )
         _check_joint(self.joint)
+        if not isinstance(self.cumulative, str | None):
+            raise DefinitionError(
+                f'cumulative={self.cumulative!r} is not the name of a dimension, as "time" is.'
+            )
         fills = isinstance(self.missing, Real) and math.isfinite(self.missing)
         if not (self.missing is None or fills or str(self.missing) == "drop"):
             raise DefinitionError(

@@ -9,6 +9,7 @@ import xarray as xr
 from sobol_dask.arrays import Flags
 from sobol_dask.engine.alignment import require_aligned
 from sobol_dask.engine.weights import Weights
+from sobol_dask.engine.windows import Windows
 from sobol_dask.errors import AnalysisError
 from sobol_dask.result.lookup import TITLES, with_interval
 
@@ -28,6 +29,7 @@ class WeightedOutput:
     unit: float = 1.0  # What `array` was divided by, to bring its squares within range.
     left_out: Flags | None = None  # Cells that are masked or missing, where `array` holds 0.
     share_left_out: float = 0.0  # Of the cells that are not masked.
+    windows: Windows | None = None  # If cumulative indices are wanted of it.
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -21,6 +21,7 @@ from sobol_dask.engine.outputs import WeightedOutput, arrays_of, grid_of
 from sobol_dask.engine.rounding import VARIANCE_RANGE
 from sobol_dask.engine.runs import Runs, Selection, as_far_as_paired, select
 from sobol_dask.engine.scheduling import Scheduler, task
+from sobol_dask.engine.windows import Windows
 from sobol_dask.errors import AnalysisError
 from sobol_dask.models.forms import GAPS
 
@@ -58,6 +59,23 @@ class Prepared:
             raise NotFinite
         if not self.rescaled and not all(least < variance < most for variance in variances):
             raise OutOfRange
+
+    def with_windows(self, rows: int) -> "Prepared":
+        """A method that gives cumulative indices calls this, with the terms of one sample."""
+        if (dim := self.options.cumulative) is None:
+            return self
+        outputs = tuple(
+            replace(
+                x, windows=Windows.of(x.name, grid_of(x.array), x.weights, dim, rows * self.runs.n)
+            )
+            if dim in x.array.dims[2:]
+            else x
+            for x in self.outputs
+        )
+        if not any(output.windows for output in outputs):
+            dims = list(dict.fromkeys(d for x in outputs for d in x.array.dims[2:]))
+            raise AnalysisError(f"cumulative={dim!r} is none of the outputs' dimensions, {dims}.")
+        return replace(self, outputs=outputs)
 
 
 def on_usable_samples(

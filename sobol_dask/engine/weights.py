@@ -42,6 +42,7 @@ class Weights:
     factor: Floats | None = None
     unit_variance: bool = False
     warnings: tuple[str, ...] = ()
+    spaced: tuple[str, ...] = ()  # The dimensions that are weighted by the trapezoidal rule.
     chosen: bool = True  # By the user, who then needs no advice on them.
 
 
@@ -148,7 +149,7 @@ def _trapezoid_weights(name: str, grid: xr.DataArray) -> Weights:
                 f"output {name!r} are not. Sort them with sortby, or pass an array of weights."
             )
         diagonal = diagonal * trapezoid(points).reshape([-1 if d == dim else 1 for d in grid.dims])
-    return Weights("trapezoid", diagonal) if axes else Weights()
+    return Weights("trapezoid", diagonal, spaced=tuple(axes)) if axes else Weights()
 
 
 def _cell_weights(name: str, grid: xr.DataArray) -> Weights:
@@ -162,9 +163,9 @@ def _cell_weights(name: str, grid: xr.DataArray) -> Weights:
         )
     spacing = _trapezoid_weights(name, rest).diagonal if axes_of(rest) else None
     diagonal = cells.on_the_sphere(grid) * (1.0 if spacing is None else spacing)
-    return Weights(
-        "cell size", diagonal * cells.node_sizes(name, grid, nodes) if nodes else diagonal
-    )
+    if nodes:
+        diagonal = diagonal * cells.node_sizes(name, grid, nodes)
+    return Weights("cell size", diagonal, spaced=tuple(axes_of(rest)))
 
 
 def _without_node_numbers(grid: xr.DataArray) -> xr.DataArray:

@@ -1,5 +1,6 @@
 """The calls that users and studies make."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -39,6 +40,7 @@ def analyze(
     shapley: bool = False,
     align: str | Mapping[str, Any] | None = None,
     missing: str | float | None = None,
+    cumulative: str | None = None,
 ) -> Result:
     """Estimate Sobol indices, with intervals, from a study's outputs. No runs are made.
 
@@ -81,6 +83,9 @@ def analyze(
     missing : "drop" or float, optional
         Leave out the cells that are NaN in some runs, or fill them with this number. Cells that
         are NaN in every run are a mask, and are always left out.
+    cumulative : str, optional
+        A dimension, such as ``"time"``. ``result.cumulative`` then has the generalized indices of
+        the part from its start to each of its points.
 
     Returns
     -------
@@ -129,24 +134,37 @@ def convergence(
     Each row is what a study of that size would have given, and the last is the whole. Together
     they read the outputs about twice.
     """
-    checked = replace(Options.of(options), per_coordinate=False)
+    checked = replace(Options.of(options), per_coordinate=False, cumulative=None)
     dataset, notes = _checked(outputs, checked)
     whole = _apply(dataset, inputs, checked, notes)
-    n = dataset.sizes["sample"] - whole.attrs["n_unfinished"]
-    rows = {}
-    size = _SMALLEST_STEP
+    _warn(whole.attrs["notes"])
+    return _steps(whole, dataset, inputs, checked, _SMALLEST_STEP)
+
+
+def last_steps(
+    whole: Result, outputs: xr.Dataset, inputs: Sampled | None, options: Options
+) -> xr.Dataset:
+    """Like `convergence`, from an eighth of the samples on, given the analysis of them all."""
+    options = replace(options, per_coordinate=False, cumulative=None)
+    first = max(_SMALLEST_STEP, 2 ** math.ceil(math.log2(whole.attrs["n"] / 8)))
+    return _steps(whole, _checked(outputs, options)[0], inputs, options, first)
+
+
+def _steps(
+    whole: Result, dataset: xr.Dataset, inputs: Sampled | None, options: Options, size: int
+) -> xr.Dataset:
+    n, rows = dataset.sizes["sample"] - whole.attrs["n_unfinished"], {}
     while size < n:
         # The whole could be analysed, so a refusal here means too few usable samples.
         with suppress(AnalysisError):
             first = dataset.isel(sample=slice(size))
-            rows[size] = _apply(first, inputs, checked).generalized
+            rows[size] = _apply(first, inputs, options).generalized
         size *= 2
     rows[n] = whole.generalized
     table = xr.concat(
         list(rows.values()), "n", data_vars="all", coords="minimal", compat="override"
     )
     table.attrs = dict(whole.generalized.attrs)
-    _warn(whole.attrs["notes"])
     return table.assign_coords(n=list(rows))
 
 

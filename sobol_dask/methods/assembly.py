@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sobol_dask.arrays import Arrays
+from sobol_dask.engine.outputs import WeightedOutput, grid_of
 from sobol_dask.engine.preparation import Prepared
 from sobol_dask.engine.writing import Writer
 from sobol_dask.methods import limits
@@ -59,6 +60,7 @@ def assemble(
     writer: Writer | None = None,
     strips: Sequence[Sequence[Arrays]] = (),
     main_effects: Mapping[str, xr.Dataset] | None = None,
+    by_window: Mapping[str, Sequence[Estimates]] | None = None,
 ) -> Result:
     """Finish, given the estimates by output, and for each output what `writer` gave its strips."""
     generalized, covariance = _generalized(prepared, measures, estimates, attrs)
@@ -79,7 +81,12 @@ def assemble(
             field = per_coordinate.get(output.name) or writer.written(output)
             notes += cautions.concentrated(output.name, field["variance"])
     attrs = {**attrs, "notes": cautions.condensed(notes)}
-    result = Result(generalized, per_coordinate, attrs, covariance, main_effects or {})
+    cumulative = {
+        x.name: _cumulative(x, measures, by_window[x.name], generalized.attrs)
+        for x in prepared.outputs
+        if by_window and x.windows
+    }
+    result = Result(generalized, per_coordinate, attrs, covariance, main_effects or {}, cumulative)
     if writer is None or writer.target is None:
         return result
     for name, dataset in per_coordinate.items():
@@ -118,6 +125,25 @@ def _generalized(
     )
     coords = {"output": labels["output"], **_input_labels(measures)}
     return xr.Dataset(variables, coords, _given(attrs)), covariance
+
+
+def _cumulative(
+    output: WeightedOutput, measures: Measures, each: Sequence[Estimates], attrs: Mapping[Any, Any]
+) -> xr.Dataset:
+    windows, grid = output.windows, grid_of(output.array)
+    assert windows is not None
+    ends = np.stack([(one.values, one.low, one.high) for one in each], axis=-1)
+    variables: dict[str, Any] = {
+        name: ((*_INPUT_DIMS[: array.ndim - 1], windows.dim), array)
+        for name, array in measures.arrays(*map(windows.at_every_point, ends)).items()
+    }
+    variances = np.array([[one.variance for one in each]]) * output.unit * output.unit
+    variables["variance"] = (windows.dim, windows.at_every_point(variances)[0])
+    if len(windows.ends) < len(windows.points):
+        between = ~np.isin(np.arange(len(windows.points)), windows.ends)
+        variables["interpolated"] = (windows.dim, between)
+    along = grid.drop_vars([k for k, c in grid.coords.items() if c.dims != (windows.dim,)]).coords
+    return xr.Dataset(variables, along, attrs).assign_coords(_input_labels(measures))
 
 
 def _input_labels(measures: Measures) -> dict[str, Any]:

@@ -26,11 +26,11 @@ def infer(
     notes = [note for name, one in named.items() for note in cautions(name, one.energy)]
     if prepared.options.joint:
         named[JOINT] = joint_of(prepared, named)
-    return {name: _estimates(prepared, measures, x, sampler) for name, x in named.items()}, notes
+    return {name: estimates_of(prepared, measures, x, sampler) for name, x in named.items()}, notes
 
 
 @np.errstate(invalid="ignore")
-def _estimates(
+def estimates_of(
     prepared: Prepared, measures: Measures, found: Linearized, sampler: Sampler
 ) -> Estimates:
     samples, confidence = prepared.runs.samples, prepared.options.confidence

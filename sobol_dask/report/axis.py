@@ -146,9 +146,8 @@ def _pooled(
     array = data[name]
     if array.dtype == bool:
         return total(1.0 * ~array) == 0
-    weights = (
-        data["variance"].where(array.notnull()) if "input" in array.dims else 1.0 * array.notnull()
-    )
+    is_index = "input" in array.dims and "variance" in data
+    weights = data["variance"].where(array.notnull()) if is_index else 1.0 * array.notnull()
     whole = total(weights)
     return total(array * weights) / whole.where(whole > 0)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from sobol_dask.errors import DefinitionError
-from sobol_dask.report import curves, interactions, maps, overview, ranking
+from sobol_dask.report import curves, effects, interactions, maps, overview, ranking
 from sobol_dask.report.panels import Target
 from sobol_dask.report.view import View, check_order, selected, view_of
 from sobol_dask.result import Result, geometry, lookup
@@ -13,7 +13,9 @@ FIGURES: dict[str, Callable[[View, Target], Any]] = {
     "bars": lambda view, target: ranking.bars([view], target)[0],
     "curves": curves.index_curves,
     "variance": curves.stacked_variance,
+    "cumulative": curves.cumulative,
     "maps": maps.maps,
+    "main_effects": effects.main_effects,
     "interactions": interactions.interactions,
     "spectrum": curves.spectrum,
 }
@@ -84,6 +86,18 @@ def obstacle(kind: str, view: View, *, sliced: bool = False) -> str | None:
         if "second_order" in view.generalized:
             return None
         return "has no second-order indices. Add them with study.extend(second_order=True)."
+    if kind == "cumulative":
+        return (
+            None
+            if view.cumulative
+            else 'has no cumulative indices. Analyse with cumulative="time", and take no slice.'
+        )
+    if kind == "main_effects":
+        if effects.shown(view):
+            return None
+        return 'has no main effects of these inputs. estimator="surrogate" gives the leading ones.'
+    if kind == "variance" and view.generalized.attrs.get("dependence"):
+        return "has inputs that depend on each other, whose first-order shares overlap."
     if view.per_coordinate is None:
         return "has no per-coordinate indices."
     if kind == "spectrum":

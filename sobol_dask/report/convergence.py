@@ -71,7 +71,7 @@ def plot_convergence(
     axes.set_ylim(curves.index_limits(data.sel(input=names), order))
     confidence = convergence.attrs.get("confidence")
     level = f"{100 * confidence:.10g}% " if confidence else ""
-    axes.set_ylabel(f"{style.measure_name(order)}, with {level}interval")
+    axes.set_ylabel(f"{style.measure_name(order, convergence)}, with {level}interval")
     axes.set_xlabel("samples, n")
     style.tidy(axes)
     style.title(axes, f"{output}: convergence")

@@ -33,7 +33,7 @@ def index_curves(view: View, target: Target) -> "Axes":
     apart = scale.categories is not None or len(scale.positions) <= _FEW_POINTS
     entries = lines(ax, scale.positions, data, order, view.names, apart=apart)
     ax.set_ylim(index_limits(data, order))
-    ax.set_ylabel(f"{style.measure_name(order)}, with {view.level} interval")
+    ax.set_ylabel(f"{style.measure_name(order, view.generalized)}, with {view.level} interval")
     ax.tick_params(labelbottom=False)
     _fill(below, scale, 0, data["variance"].values, style.GREY, apart=apart)
     below.set_ylabel(style.variance_label(view.field.attrs))
@@ -45,6 +45,38 @@ def index_curves(view: View, target: Target) -> "Axes":
     style.tidy(ax)
     style.tidy(below)
     style.title(ax, view.title)
+    style.legend(ax, entries)
+    return ax
+
+
+def cumulative(view: View, target: Target) -> "Axes":
+    """Each input's generalized index up to each point, above the share of the variance so far."""
+    assert view.cumulative is not None
+    order, (dim,) = view.order or lookup.leading(view.generalized), lookup.own_dims(view.cumulative)
+    # These curves are smooth, so nothing is lost between the points that are drawn.
+    size = view.cumulative.sizes[dim]
+    some = np.linspace(0, size - 1, min(size, MOST_POINTS)).round().astype(int)
+    data = view.cumulative[[*lookup.with_interval(order), "variance"]].isel({dim: some})
+    scale = scale_of(data, dim, MOST_POINTS)
+    data = drawn(data.sel(input=view.names), scale)
+    ax, below = panels(target, (8.5, 4.8), 2, heights=(3, 1))
+    below.sharex(ax)
+    apart = scale.categories is not None or len(scale.positions) <= _FEW_POINTS
+    entries = lines(ax, scale.positions, data, order, view.names, apart=apart)
+    ax.set_ylim(index_limits(data, order))
+    ax.set_ylabel(
+        f"{style.measure_name(order, view.generalized)} so far,\nwith {view.level} interval"
+    )
+    ax.tick_params(labelbottom=False)
+    so_far = data["variance"].values
+    _fill(below, scale, 0, so_far / so_far.max(), style.GREY, apart=apart)
+    below.set(ylabel="share of the\nvariance so far", ylim=(0, 1))
+    if not apart:
+        ax.set_xlim(scale.positions[0], scale.positions[-1])
+    scale.mark(below.xaxis)
+    style.tidy(ax)
+    style.tidy(below)
+    style.title(ax, f"{view.title}: from the start up to each {dim}")
     style.legend(ax, entries)
     return ax
 

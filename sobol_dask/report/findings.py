@@ -44,6 +44,8 @@ def findings(result: Result, output: str, *, every_input: bool = True) -> list[F
         return [Finding("Which inputs matter", "None: this output was the same in every run.")]
     if not lookup.singles(indices):
         return []
+    if lookup.is_dependent(indices):
+        return _of_dependent_inputs(indices)
     verdicts = classify(indices)
     found = {
         "Scope": _scope(indices),
@@ -52,8 +54,68 @@ def findings(result: Result, output: str, *, every_input: bool = True) -> list[F
         "Not yet decided": _undecided(indices, verdicts),
         "Interaction": _interaction(result, output, every_input) + _pair(indices),
         "Ranking": _ranking(result, output, verdicts),
+        "Shapley effects": _shares(indices),
+        "Precision": _precision(indices),
     }
     return [Finding(topic, words) for topic, words in found.items() if words]
+
+
+def _of_dependent_inputs(indices: xr.Dataset) -> list[Finding]:
+    """No sum of these indices bounds a set's, and none shows that the model ignores an input."""
+    names = lookup.singles(indices)
+    telling, own = (_clearly_large(indices, order) for order in lookup.ORDERS)
+    highs = indices.total_order_high.to_series()
+    spare = [name for name in names if highs[name] < SMALL]
+    none = f"None is shown to reach {SMALL:.0%}."
+    found = {
+        "Scope": _scope(indices),
+        "Which inputs tell most": (
+            f"{_with_spans(indices, telling, 'first_order')}. Knowing one would remove that share "
+            "of the variance, partly by what it tells of the others. The model need not use it."
+            if telling
+            else none
+        ),
+        "Which add something": (
+            f"{_with_spans(indices, own)}. That share would be left if all the others were known."
+            if own
+            else none
+        ),
+        "Which can be fixed": (
+            f"{_names(spare)}: {'each' if len(spare) > 1 else 'it'} adds under {SMALL:.0%} to what "
+            "the others tell, so one at a time may be derived from the others. That does not make "
+            "it safe to hold any at a constant, or to leave out several: the model may depend "
+            "strongly on inputs that move together."
+            if spare
+            else f"None: no input is shown to add less than {SMALL:.0%} to what the others tell."
+        ),
+        "Shapley effects": _shares(indices),
+        "Precision": _precision(indices),
+    }
+    return [Finding(topic, words) for topic, words in found.items() if words]
+
+
+def _clearly_large(indices: xr.Dataset, measure: str) -> list[str]:
+    values, lows = (indices[name].to_series() for name in lookup.with_interval(measure)[:2])
+    large = (name for name in lookup.singles(indices) if lows[name] >= SMALL)
+    return sorted(large, key=lambda name: -values[name])
+
+
+def _shares(indices: xr.Dataset) -> str:
+    if "shapley" not in indices or not (names := _clearly_large(indices, "shapley")):
+        return ""
+    return f"{_with_spans(indices, names, 'shapley')}. These shares add up to 100% over all inputs."
+
+
+def _precision(indices: xr.Dataset) -> str:
+    """Say what would narrow the intervals, where the surrogate is what holds them open."""
+    share = float(indices.get("unexplained", 0))
+    if not share > 0.5:
+        return ""
+    arms = "" if lookup.is_dependent(indices) else ", and paired samples would measure that part"
+    return (
+        f"The surrogate missed {1 - float(indices.surrogate_r2):.1%} of the variance, which makes "
+        f"{share:.0%} of the widest interval. More samples would improve it{arms}."
+    )
 
 
 def headlines(result: Result) -> list[Finding]:
@@ -61,7 +123,7 @@ def headlines(result: Result) -> list[Finding]:
     table = Overview.of(result)
     if (
         table.value.empty
-        or table.measure != "total_order"
+        or "total_order" not in result.generalized
         or not lookup.singles(result.generalized)
     ):
         return []
@@ -77,6 +139,9 @@ def headlines(result: Result) -> list[Finding]:
 
     listed = [f"{_quoted(name)} for {where(name)}" for name in often.index[:_MOST_LISTED]]
     more = f"; and {len(often) - len(listed)} more" * (len(often) > len(listed))
+    matter = f"{'; '.join(listed)}{more}." if listed else "None is shown to."
+    if lookup.is_dependent(result.generalized):
+        return [Finding("Which inputs tell most", matter), Finding("Dependence", summary.DEPENDENT)]
     fixable = _fixable_everywhere(table)
     undecided = [
         u for u in table.value.index if u not in often and not (table.high.loc[u] < SMALL).all()
@@ -84,7 +149,7 @@ def headlines(result: Result) -> list[Finding]:
     bound = at_most(float(table.high.loc[fixable].clip(lower=0).sum().max()))
     proviso = " Failed runs were left out, so they may still decide whether a run fails."
     found = {
-        "Which inputs matter": f"{'; '.join(listed)}{more}." if listed else "None is shown to.",
+        "Which inputs matter": matter,
         "Which can be fixed": (
             f"{_few_names(fixable)}: together at most {bound} of the variance of any whole output."
             + proviso * bool(result.attrs.get("n_dropped"))
@@ -166,8 +231,8 @@ def _names(names: Sequence[str]) -> str:
     return _joined([_quoted(name) for name in names])
 
 
-def _with_spans(indices: xr.Dataset, names: Sequence[str]) -> str:
-    return _joined([f"{_quoted(u)} ({_span(indices.sel(input=u), 'total_order')})" for u in names])
+def _with_spans(indices: xr.Dataset, names: Sequence[str], measure: str = "total_order") -> str:
+    return _joined([f"{_quoted(u)} ({_span(indices.sel(input=u), measure)})" for u in names])
 
 
 def _scope(indices: xr.Dataset) -> str:

@@ -49,7 +49,7 @@ def maps(view: View, target: Target) -> NDArray[Any]:
         values = data[order].sel(input=name).values
         drawing = canvas.draw(ax, values, cmap=style.INDEX_COLOURS, vmin=0, vmax=1)
         ax.set_title(label, fontsize="medium")
-    words = f"{style.measure_name(order)} of {style.short(view.title, 40)}"
+    words = f"{style.measure_name(order, view.generalized)} of {style.short(view.title, 40)}"
     if isinstance(canvas, _Nodes) and canvas.over:
         words += f",\npooled over {style.short(' and '.join(canvas.over))}"
     if len(names) < len(view.names):
@@ -98,7 +98,7 @@ def map_panels(canvas: Canvas, target: Target, count: int) -> "list[Axes]":
     return panels(target, size, count, columns=columns)
 
 
-def label_edges(axes: "Sequence[Axes]") -> None:
+def label_edges(axes: "Sequence[Axes]", across: bool = True) -> None:
     """All panels have the same axes, so only those at the left and at the bottom name them."""
     left = min(ax.get_position(original=True).x0 for ax in axes)
     places = [ax.get_position(original=True) for ax in axes]
@@ -106,7 +106,9 @@ def label_edges(axes: "Sequence[Axes]") -> None:
         if place.x0 > left + 1e-3:
             ax.yaxis.label.set_visible(False)
             ax.tick_params(labelleft=False)
-        if any(abs(other.x0 - place.x0) < 1e-3 and other.y0 < place.y0 for other in places):
+        if across and any(
+            abs(other.x0 - place.x0) < 1e-3 and other.y0 < place.y0 for other in places
+        ):
             ax.xaxis.label.set_visible(False)
             ax.xaxis.get_offset_text().set_visible(False)
 

@@ -62,6 +62,11 @@ def overview(
     ax.set_xlabel("\n".join(remarks), fontsize="small", color=style.GREY, loc="left")
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    ax.figure.colorbar(image, ax=ax, label=style.measure_name(table.measure), aspect=max(rows, 12))
+    ax.figure.colorbar(
+        image,
+        ax=ax,
+        label=style.measure_name(table.measure, result.generalized),
+        aspect=max(rows, 12),
+    )
     style.title(ax, "Inputs against outputs")
     return ax

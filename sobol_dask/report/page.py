@@ -13,10 +13,10 @@ import jinja2
 import pandas as pd
 import xarray as xr
 
-from sobol_dask.design.arms import FAILED, PENDING
+from sobol_dask.design.arms import FAILED, PENDING, UNPLANNED
 from sobol_dask.errors import StoreError
 from sobol_dask.models.attempt import kinds_of
-from sobol_dask.report import choose, findings, overview, runs
+from sobol_dask.report import choose, findings, overview, runs, style
 from sobol_dask.report.convergence import plot_convergence
 from sobol_dask.report.failures import plot_failures
 from sobol_dask.report.view import View, label_of, labelled, view_of
@@ -37,10 +37,14 @@ _CAPTIONS = {
     "interactions (total). The whiskers are the intervals.",
     "variance": "The output's variance, divided among the inputs. Where the stack is low, the "
     "output hardly varies.",
-    "curves": "The total index at each coordinate. Read it with the variance below: a large share "
+    "curves": "The {index} at each coordinate. Read it with the variance below: a large share "
     "of almost nothing is almost nothing.",
-    "maps": "The total index in each cell. Read it with the last map, of the variance: a large "
+    "cumulative": "The {index} of the whole stretch from the start to each point. At the end it is "
+    "that of the whole output.",
+    "maps": "The {index} in each cell. Read it with the last map, of the variance: a large "
     "share of almost nothing is almost nothing.",
+    "main_effects": "The output's mean when one input is held at a value and the others vary. The "
+    "more it moves, the more that input explains by itself.",
     "spectrum": "The share of the variance in each term of the basis.",
     "interactions": "The share of the variance that each pair explains only together.",
 }
@@ -114,6 +118,7 @@ def write_report(
         basis=summary.basis(result),
         cautions=_cautions(result, status),
         opening=opening,
+        dependent=summary.DEPENDENT if lookup.is_dependent(result.generalized) else "",
         headlines=headlines,
         hint=field_hint(result),
         outputs=sections,
@@ -137,14 +142,12 @@ def _is_report(file: Path) -> bool:
 
 
 def _cautions(result: Result, status: xr.DataArray) -> list[str]:
-    cautions = summary.notes(result)
+    cautions, total = summary.notes(result), int((status != UNPLANNED).sum())
     if pending := int((status == PENDING).sum()):
-        cautions.append(
-            f"The study is unfinished: {pending:,} of {status.size:,} runs are to come."
-        )
+        cautions.append(f"The study is unfinished: {pending:,} of {total:,} runs are to come.")
     if failed := int((status == FAILED).sum()):
         cautions.append(
-            f"{failed:,} of {status.size:,} runs failed. The findings describe only the samples in "
+            f"{failed:,} of {total:,} runs failed. The findings describe only the samples in "
             "which no run failed, and are biased if failure depends on the inputs."
         )
     return cautions
@@ -153,17 +156,25 @@ def _cautions(result: Result, status: xr.DataArray) -> list[str]:
 def _overview(result: Result) -> Picture | None:
     if lookup.is_constant(result.generalized):
         return None
-    return _picture(
-        partial(overview.overview, result),
-        "The share of each output's variance that each input has a part in, alone or with others.",
-    )
+    what = "has a part in, alone or with others"
+    if lookup.is_dependent(result.generalized):
+        what = "accounts for, also through the inputs that it depends on"
+    caption = f"The share of each output's variance that each input {what}."
+    return _picture(partial(overview.overview, result), caption)
 
 
 def _opening_bars(result: Result, output: str) -> Picture | None:
     view = view_of(result, output)
     if lookup.is_constant(view.generalized):
         return None
-    return _picture(partial(choose.FIGURES["bars"], view), _CAPTIONS["bars"])
+    return _picture(partial(choose.FIGURES["bars"], view), _caption("bars", view))
+
+
+def _caption(kind: str, view: View) -> str:
+    if kind == "bars" and lookup.is_dependent(view.generalized):
+        return "Each input's shares of the variance. The whiskers are the intervals."
+    index = style.measure_name(lookup.leading(view.generalized), view.generalized)
+    return _CAPTIONS[kind].format(index=index)
 
 
 def _leading(result: Result, output: str) -> str:
@@ -186,14 +197,16 @@ def _pictures(
     left_out = {"variance", "curves"} if choose.on_a_mesh(whole) else set()
     if result.generalized.sizes["output"] == 1:
         left_out.add("bars")
-    for kind, caption in _CAPTIONS.items():
+    for kind in _CAPTIONS:
         view = _widest_plane(result, output, whole) if kind == "maps" else whole
         if kind not in left_out and choose.obstacle(kind, view) is None:
-            yield _picture(partial(choose.FIGURES[kind], view), caption)
+            yield _picture(partial(choose.FIGURES[kind], view), _caption(kind, view))
     if convergence is not None and output in lookup.labels(convergence, "output"):
         yield _picture(
-            lambda figure: plot_convergence(convergence, output=output, ax=figure),
-            "The total indices from the first n samples. Level lines inside narrowing bands mean "
+            lambda figure: plot_convergence(
+                convergence, output=output, order=lookup.leading(convergence), ax=figure
+            ),
+            "The indices from the first n samples. Level lines inside narrowing bands mean "
             "that more runs would change little.",
         )
 

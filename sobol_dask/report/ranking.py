@@ -15,19 +15,22 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Slate, so that no bar has the colour that stands for an input in the other figures.
-_FILLS = {"total_order": "#B9C6D3", "first_order": "#667B91"}
+_FILLS = {"total_order": "#B9C6D3", "first_order": "#667B91", "shapley": "#C9A66B"}
 _BESIDE_THE_LEGEND = 12  # characters of a title; a longer one goes above it
 
 
 def bars(views: Sequence[View], target: Target) -> NDArray[Any]:
     """A panel for each output."""
-    height = 1.4 + 0.36 * max(len(_rows(view)) for view in views)
+    height = 1.4 + 0.18 * max(len(lookup.measures(views[0].generalized)), 2) * max(
+        len(_rows(view)) for view in views
+    )
     columns = min(len(views), 2)
     size = (7.5 if columns == 1 else 11, height * -(-len(views) // columns))
     axes = panels(target, size, len(views), columns=columns)
     for view, ax in zip(views, axes, strict=True):
         words = view.title + view.rows_note
-        style.title(ax, words, pad=20 if len(words) > _BESIDE_THE_LEGEND else None)
+        wide_legend = "shapley" in view.generalized or lookup.is_dependent(view.generalized)
+        style.title(ax, words, pad=20 if len(words) > _BESIDE_THE_LEGEND or wide_legend else None)
         if lookup.is_constant(view.generalized):
             ax.text(0.5, 0.5, "constant: no indices", ha="center", transform=ax.transAxes)
             ax.set_axis_off()
@@ -56,7 +59,7 @@ def _draw(view: View, ax: "Axes") -> None:
             (low + high) / 2, rows, xerr=(high - low) / 2, fmt="none", color=style.INK,
             elinewidth=1, capsize=2,
         )  # fmt: skip
-        entries.append((drawn[0], style.measure_name(order)))
+        entries.append((drawn[0], style.measure_name(order, view.generalized)))
     ax.axvline(0, color=style.INK, linewidth=0.8)
     ax.set_yticks(range(len(names)), style.shorts(names, 36), fontsize="small")
     ax.set_ylim(len(names) - 0.5, -0.5)
@@ -65,4 +68,4 @@ def _draw(view: View, ax: "Axes") -> None:
     ax.set_xlabel(f"{what}, with {view.level} interval")
     style.tidy(ax, "x")
     ax.spines["left"].set_visible(False)
-    style.legend(ax, entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    style.legend(ax, entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)

@@ -8,6 +8,7 @@ from sobol_dask.result import lookup
 from sobol_dask.result.summary import printable
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
@@ -17,11 +18,12 @@ BLUE = PALETTE[0]
 INK, GREY, PALE = "#222222", "#8C8C8C", "#DDDDDD"
 MOST_ROWS = 40  # inputs in a bar chart or a matrix, unless the user names more
 INDEX_COLOURS = "viridis"
-_MEASURE_NAMES = {"first_order": "first-order index", "total_order": "total index"}
+_NOUNS = {"first_order": " index", "total_order": " index", "shapley": " effect"}
 
 
-def measure_name(measure: str) -> str:
-    return _MEASURE_NAMES.get(measure) or lookup.title(measure)
+def measure_name(measure: str, indices: "xr.Dataset") -> str:
+    title = lookup.title(measure, indices).replace("first order", "first-order")
+    return title + _NOUNS.get(measure, "")
 
 
 def text(value: object) -> str:

@@ -27,6 +27,8 @@ class View:
     chosen: bool  # whether the user named the inputs
     order: str | None
     level: str
+    main_effects: xr.Dataset | None = None
+    cumulative: xr.Dataset | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -58,7 +60,9 @@ def view_of(
 ) -> View:
     generalized = lookup.generalized_of(result, output)
     title, per_coordinate = output, result.per_coordinate.get(output)
+    effects, cumulative = result.main_effects.get(output), result.cumulative.get(output)
     if at:
+        effects, cumulative = effects and _sliced(effects, at), None
         per_coordinate = _sliced(lookup.per_coordinate_of(result, output), at)
         generalized = generalized.drop_vars("variance_kept", errors="ignore")  # not of this slice
         title += " at " + ", ".join(place(per_coordinate[dim]) for dim in at)
@@ -68,11 +72,15 @@ def view_of(
     if at and per_coordinate is not None and not lookup.own_dims(per_coordinate):
         # At a single coordinate, its indices are the ones to rank and to draw as bars.
         per_coordinate = per_coordinate.compute(scheduler="threads")
+        per_coordinate = per_coordinate.assign_attrs(generalized.attrs)
         subset = {k: v for k, v in generalized.coords.items() if k == "subset"}
         generalized = per_coordinate.assign_coords({k: v.variable for k, v in subset.items()})
     names = lookup.ranked(generalized, selected(generalized, inputs))
     level = summary.level_of(result)
-    return View(title, generalized, per_coordinate, names, inputs is not None, order, level)
+    chosen = inputs is not None
+    return View(
+        title, generalized, per_coordinate, names, chosen, order, level, effects, cumulative
+    )
 
 
 def selected(indices: xr.Dataset, inputs: str | Sequence[str] | None) -> list[str]:

@@ -63,6 +63,8 @@ def json_text(result: Parts, *, per_coordinate: bool) -> str:
     document["per_coordinate"] = {
         name: _arrays(indices) for name, indices in result.per_coordinate.items()
     }
+    if result.cumulative:
+        document["cumulative"] = {name: _arrays(x) for name, x in result.cumulative.items()}
     return json.dumps(plain(document), allow_nan=False)
 
 

@@ -17,6 +17,7 @@ TITLES = {
     "second_order": "second order",
     "shapley": "Shapley",
 }
+_IF_DEPENDENT = {"first_order": "full first order", "total_order": "independent total"}
 
 
 def measures(indices: xr.Dataset) -> list[str]:
@@ -29,12 +30,20 @@ def measures(indices: xr.Dataset) -> list[str]:
 
 
 def leading(indices: xr.Dataset) -> str:
-    """The measure that ranks the inputs."""
+    """The measure that ranks the inputs. A total overlooks what dependent inputs have in common."""
+    if is_dependent(indices):
+        return "shapley" if "shapley" in indices else "first_order"
     return "total_order" if "total_order" in indices else measures(indices)[-1]
 
 
-def title(measure: str) -> str:
-    return TITLES.get(measure, measure.replace("_", " "))
+def title(measure: str, indices: xr.Dataset) -> str:
+    titles = TITLES | _IF_DEPENDENT if is_dependent(indices) else TITLES
+    return titles.get(measure, measure.replace("_", " "))
+
+
+def is_dependent(indices: xr.Dataset) -> bool:
+    """Whether inputs with an index each depend on one another."""
+    return bool(indices.attrs.get("dependence"))
 
 
 def with_interval(name: str) -> tuple[str, str, str]:
@@ -123,5 +132,6 @@ def per_coordinate_of(result: Parts, output: str) -> xr.Dataset:
 
 
 def own_dims(indices: xr.Dataset) -> tuple[str, ...]:
-    """The output's own dimensions, in one of a result's per-coordinate datasets."""
-    return tuple(str(dim) for dim in indices[leading(indices)].dims if dim != "input")
+    """The output's own dimensions, in one of a result's datasets for an output."""
+    array = indices["variance"] if "variance" in indices else indices["mean"]
+    return tuple(str(dim) for dim in array.dims if dim not in ("input", "input_level"))

@@ -14,3 +14,4 @@ class Parts:
     attrs: dict[str, Any]
     covariance: xr.DataArray | None = None
     main_effects: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    cumulative: Mapping[str, xr.Dataset] = field(default_factory=dict)

@@ -38,6 +38,9 @@ class Result(Parts):
         For each output, its ``mean`` given the value of each leading input, with dimensions
         (input, input_level, ...). The levels' values are in ``input_value``, or for text in
         ``input_label``. They come from the surrogate, and are empty without one.
+    cumulative : mapping of str to xarray.Dataset
+        After ``analyze(cumulative="time")``, for each output along that dimension: the generalized
+        indices (input, time) of the part up to each time, and its ``variance``.
 
     Examples
     --------
@@ -127,14 +130,16 @@ class Result(Parts):
 
         Parameters
         ----------
-        kind : {"bars", "curves", "variance", "maps", "interactions", "spectrum", "overview"}
-            Ranked bars; indices along one dimension; the variance along it, stacked by input;
-            indices over two dimensions or on a mesh; the second-order matrix; the variance of each
-            coefficient of a projected output; every input against every output.
+        kind : str, optional
+            ``"bars"``, ranked; ``"curves"``, the indices along one dimension; ``"variance"`` along
+            it, stacked by input; ``"cumulative"``, the indices up to each point of it; ``"maps"``,
+            over two dimensions or on a mesh; ``"main_effects"``, the output against each input;
+            ``"interactions"``, the second-order matrix; ``"spectrum"``, of a projected output; or
+            ``"overview"``, every input against every output.
         output : str, optional
             Which output, if the figure suits several.
-        order : {"first_order", "total_order"}, optional
-            The index to draw. Bars show both by default; curves and maps, the total.
+        order : {"first_order", "total_order", "shapley"}, optional
+            The index to draw. Bars show all by default; curves and maps, the total.
         inputs : str or sequence of str, optional
             The inputs to draw. By default the leading ones are drawn in colour.
         at : mapping, optional
@@ -146,7 +151,7 @@ class Result(Parts):
         Returns
         -------
         Axes or ndarray of Axes
-            An array for maps, and for the bars of several outputs.
+            An array for maps, main effects, and the bars of several outputs.
         """
         # The one call upwards. Importing matplotlib takes longer than most analyses.
         plot = pkgutil.resolve_name("sobol_dask.report.choose:plot")

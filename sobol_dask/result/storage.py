@@ -1,7 +1,8 @@
 """Save and load results, and never replace what is not one.
 
-NetCDF and zarr hold the same groups: ``generalized``, ``covariance``, ``per_coordinate/<output>``
-and ``main_effects/<output>``. The root's one attribute marks a result, and is completed last.
+NetCDF and zarr hold the same groups: ``generalized``, ``covariance``, and for each output one
+under ``per_coordinate``, ``main_effects`` and ``cumulative``. The root's one attribute marks a
+result, and is completed last.
 """
 
 import errno
@@ -27,13 +28,14 @@ from sobol_dask.result.paths import PathOrUrl, explained, file_system, is_url, r
 
 _MARK = "sobol_dask_result"
 _SUFFIXES = (".csv", ".json", ".nc", ".zarr")
+_SMALL_KINDS = ("main_effects", "cumulative")  # By output, and always in memory when they are made.
 _ZARR_ENTRIES = {
     "zarr.json",
     "generalized",
     "covariance",
     "per_coordinate",
-    "main_effects",
     ".DS_Store",
+    *_SMALL_KINDS,
 }
 _ZARR: dict[str, Any] = {"zarr_format": 3, "consolidated": False}
 
@@ -135,11 +137,14 @@ def load(path: PathOrUrl) -> Parts:
         with _calling_it_damaged(path):
             generalized = read(path, "generalized").load(scheduler="synchronous")
             per_coordinate = {name: read(path, group) for name, group in contents["groups"]}
-            effects = {name: read(path, group) for name, group in contents.get("main_effects", ())}
+            small = {
+                kind: {name: read(path, group) for name, group in contents.get(kind, ())}
+                for kind in _SMALL_KINDS
+            }
             covariance = None
             if contents["covariance"]:
                 covariance = read(path, "covariance")["covariance"].load(scheduler="synchronous")
-    return Parts(generalized, per_coordinate, contents["attrs"], covariance, effects)
+    return Parts(generalized, per_coordinate, contents["attrs"], covariance, **small)
 
 
 def _check_replaceable(path: str, suffix: str) -> None:
@@ -183,8 +188,10 @@ def _small_groups(result: Parts) -> dict[str, xr.Dataset]:
     groups = {"generalized": result.generalized}
     if result.covariance is not None:
         groups["covariance"] = result.covariance.to_dataset(name="covariance")
-    effects = _groups(result.main_effects, "main_effects")
-    return groups | {group: result.main_effects[name] for name, group in effects.items()}
+    for kind in _SMALL_KINDS:
+        datasets = getattr(result, kind)
+        groups |= {group: datasets[name] for name, group in _groups(datasets, kind).items()}
+    return groups
 
 
 def _contents(result: Parts, groups: Mapping[str, str]) -> dict[str, Any]:
@@ -193,7 +200,7 @@ def _contents(result: Parts, groups: Mapping[str, str]) -> dict[str, Any]:
         "attrs": export.plain(result.attrs),
         "groups": list(groups.items()),
         "covariance": result.covariance is not None,
-        "main_effects": list(_groups(result.main_effects, "main_effects").items()),
+        **{kind: list(_groups(getattr(result, kind), kind).items()) for kind in _SMALL_KINDS},
         "whole": True,  # Even a chunk of nothing but NaN has a file, so none can go unnoticed.
     }
 

@@ -22,6 +22,11 @@ MOST_INPUTS = 25  # in a printed table
 _MOST_LINES = 60  # of several outputs' tables; beyond that they share one
 _MOST_OUTPUTS = 20  # that get a line each in it
 _MOST_LEADING = 3
+DEPENDENT = (
+    "The inputs depend on each other. A full first order, like a Shapley effect, counts what an "
+    "input tells of the others, even if the model ignores it. An independent total counts only "
+    "what they do not tell of it, so it can be the smaller."
+)
 _ROUNDING = 1e-12  # an index this near to 0 or 1 is that number
 _WIDTH = 100
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\ud800-\udfff]")
@@ -71,7 +76,7 @@ def _sections(result: Parts) -> list[Section]:
 
 def _of_all_outputs(result: Parts) -> Section:
     table, count = Overview.of(result), result.generalized.sizes["output"]
-    measure, level = lookup.title(table.measure), level_of(result)
+    measure, level = lookup.title(table.measure, result.generalized), level_of(result)
     title = f"Sobol indices of {count:,} outputs"
     if table.value.empty:
         return Section(title, [], ["They are constant: with no variance, they have no indices."])
@@ -91,7 +96,7 @@ def _of_all_outputs(result: Parts) -> Section:
             shares = result.generalized[name]
             least = float(shares.min() if name == "variance_kept" else 1 - shares.max())
             remarks.append(f"{words} as little as {least:.1%} of an output.")
-    remarks.append(_whole_table())
+    remarks += [*[DEPENDENT] * lookup.is_dependent(result.generalized), _whole_table()]
     return Section(title, [listing], [*remarks, *filter(None, [field_hint(result)])])
 
 
@@ -144,7 +149,11 @@ def section(result: Parts, output: str, most: int | None = None) -> Section:
     pairs = ranked_pairs(indices)
     if pairs:
         tables.append(_pair_table(indices, pairs[:MOST_PAIRS], level, digits))
-    remarks = [*_noise_remarks(indices, pairs[:MOST_PAIRS]), *_output_remarks(result, output)]
+    remarks = [
+        *[DEPENDENT] * lookup.is_dependent(indices),
+        *_noise_remarks(indices, pairs[:MOST_PAIRS]),
+        *_output_remarks(result, output),
+    ]
     if len(pairs) > MOST_PAIRS:
         remarks.insert(0, f"These are the {MOST_PAIRS} largest of {len(pairs)} pairs.")
     if rest := ranked[len(kinds["input"]) :]:
@@ -238,7 +247,7 @@ def _index_table(
     measures, header = lookup.measures(indices), [what]
     for measure in measures:
         closed = (what, measure) == ("subset", "first_order")
-        header += ["closed" if closed else lookup.title(measure), f"{level} interval"]
+        header += ["closed" if closed else lookup.title(measure, indices), f"{level} interval"]
     rows = [
         (name, *(cell for x in measures for cell in _cells(indices.sel(input=name), x, digits)))
         for name in lookup.ranked(indices, names)

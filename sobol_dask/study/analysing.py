@@ -1,7 +1,6 @@
 """Hand a store's outputs, with what only the study knows, to the analysis and the figures."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import xarray as xr
 from sobol_dask.bases.projected import SKETCH_SUFFIX
 from sobol_dask.design.sampled import Sampled
 from sobol_dask.engine.options import Options
-from sobol_dask.errors import AnalysisError, SobolDaskWarning
+from sobol_dask.errors import AnalysisError
 from sobol_dask.methods import api
 from sobol_dask.report import failures
 from sobol_dask.result import Result
@@ -40,13 +39,14 @@ def plot_failures(snapshot: Snapshot, ax: Any) -> Any:
 
 
 def report(snapshot: Snapshot, path: str | os.PathLike[str], options: dict[str, Any]) -> None:
-    from sobol_dask.report.page import check_target, write_report
+    from sobol_dask.report.page import MOST_DRAWN, check_target, write_report
 
     check_target(path)
     outputs = datasets.outputs(snapshot)
     result = analyze(snapshot, outputs, options)
-    with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):  # Given just now.
-        steps = convergence(snapshot, outputs, options)
+    steps = None
+    if len(outputs) <= MOST_DRAWN:  # Each step is a new fit of every output.
+        steps = api.last_steps(result, outputs, _inputs(snapshot), Options.of(options))
     write_report(
         result,
         path,

@@ -56,8 +56,7 @@ def test_a_mask_may_hide_coordinates_that_are_nan(series):
     assert_same(result.generalized, generalized(series.isel(time=[0, 1, 3]), weights="uniform"))
     assert result.per_coordinate["y"].first_order.isnull().all("input").equals(~sea)
     assert result.attrs["weights"] == "mask"
-    with pytest.raises(sd.AnalysisError, match="weight of 0"):
-        sd.analyze(series.where(sea))
+    assert_same(sd.analyze(series.where(sea)).generalized, result.generalized)
 
 
 def test_an_uneven_grid_gives_a_warning_that_names_the_mend(series):

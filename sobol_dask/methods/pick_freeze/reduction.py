@@ -5,7 +5,7 @@ indices, and its part of each sample's generalized terms, which a second tree ad
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from sobol_dask.engine.metric import Metric
 from sobol_dask.engine.outputs import WeightedOutput
 from sobol_dask.engine.preparation import Prepared
 from sobol_dask.engine.scheduling import Loader, task, tree
+from sobol_dask.engine.windows import Stretches, Summed, Windows
 from sobol_dask.engine.writing import Writer
 from sobol_dask.methods import assembly, inference, intervals
 from sobol_dask.methods.linearized import Linearized
@@ -50,16 +51,19 @@ class Summary:
     """What some strips give to the generalized indices.
 
     `signal` and `noise` are the weighted variances of their varying and constant coordinates.
-    `noisy` has, by strip, the coordinates that make that noise.
+    `noisy` has, by strip, the coordinates that make that noise. For cumulative indices, `stretches`
+    has the terms (term, sample, stretch), and `signals` the signal in each stretch.
     """
 
     terms: Floats
     signal: float
     noise: float
     noisy: dict[int, NDArray[np.bool_]]
+    stretches: Summed | None = None
+    signals: Summed | None = None
 
     def __sizeof__(self) -> int:
-        return self.terms.nbytes
+        return self.terms.nbytes + (self.stretches.terms.nbytes if self.stretches else 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +81,7 @@ def reduce(prepared: Prepared) -> Result:
     """Estimate every index of every output."""
     runs, pairing = prepared.runs, Pairing.of(prepared.runs.arms)
     estimator = formulas.estimator(prepared.options.estimator, pairing, runs.sampler.independent)
-    measures = arms.measures_of(prepared, pairing)
+    prepared, measures = prepared.with_windows(estimator.terms), arms.measures_of(prepared, pairing)
     how = inference.interval_method(prepared, intervals.method_name(runs.sampler, runs.samples))
     attrs = assembly.describe(prepared, estimator.method, how)
     how = intervals.coordinate_method_name(runs.sampler)
@@ -90,8 +94,22 @@ def reduce(prepared: Prepared) -> Result:
     found = [linearize(prepared, estimator, *both) for both in zip(planned, summaries, strict=True)]
     estimates, notes = inference.infer(prepared, measures, found, runs.sampler)
     notes = arms.failure_notes(prepared, pairing) + notes
+    by_window = {
+        plan.output.name: [
+            inference.estimates_of(prepared, measures, window, runs.sampler)
+            for window in windows(prepared, estimator, one)
+        ]
+        for plan, one in zip(planned, summaries, strict=True)
+    }
     return assembly.assemble(
-        prepared, measures, estimates, attrs, notes=notes, writer=writer, strips=strips
+        prepared,
+        measures,
+        estimates,
+        attrs,
+        notes=notes,
+        writer=writer,
+        strips=strips,
+        by_window=by_window,
     )
 
 
@@ -175,7 +193,7 @@ def strip_sums(
     summed = []
     for strip, guess in zip(strips, guesses, strict=True):
         parts = [
-            task("sum", _sum, guess, strip.metric, *group, **constants)
+            task("sum", _sum, guess, strip.metric, _stretches(output, strip), *group, **constants)
             for group in _groups(strip, first, estimator.pairing.arms)
         ]
         summed.append(tree("combine", sums.combine, parts))
@@ -199,12 +217,26 @@ def _groups(strip: tiles.Strip, first: int, arms: int) -> list[list[Any]]:
     return groups
 
 
-def _sum(guess: Floats, metric: Metric, *group: Any, **constants: Any) -> sums.Sums:
-    summed = None
-    for tile in group:
-        summed = sums.chunk(tiles.flat(tile), guess, metric, earlier=summed, **constants)
+def _stretches(output: WeightedOutput, strip: tiles.Strip) -> Delayed | None:
+    if output.windows is None:
+        return None
+    return task("stretches", _shared_out, strip.metric, windows=output.windows, region=strip.region)
+
+
+def _shared_out(metric: Metric, windows: Windows, region: tuple[slice, ...]) -> Stretches:
+    return windows.stretches(region, metric.diagonal)
+
+
+def _sum(
+    guess: Floats, metric: Metric, stretches: Stretches | None, *group: Any, **constants: Any
+) -> sums.Sums:
+    summed, per_stretch = None, []
+    for tile in map(tiles.flat, group):
+        summed = sums.chunk(tile, guess, metric, earlier=summed, **constants)
+        if stretches:
+            per_stretch.append(sums.by_stretch(tile, guess, stretches, constants["estimator"]))
     assert summed is not None
-    return summed
+    return replace(summed, per_stretch=tuple(per_stretch))
 
 
 def summary(estimator: Estimator, plan: Summation, after: Sequence[Delayed] = ()) -> Delayed:
@@ -220,6 +252,7 @@ def summary(estimator: Estimator, plan: Summation, after: Sequence[Delayed] = ()
             _summarize,
             *tasks,
             strip.metric,
+            _stretches(plan.output, strip),
             *after[at : at + 1],
             at=at,
             estimator=estimator,
@@ -235,6 +268,7 @@ def _summarize(
     summed: sums.Sums,
     spread: coordinates.Centred,
     metric: Metric,
+    stretches: Stretches | None,
     *_: object,
     estimator: Estimator,
     at: int,
@@ -242,20 +276,32 @@ def _summarize(
     diagonal = metric.diagonal
     variance = np.where(diagonal > 0, diagonal * spread.variance, 0.0)
     noisy = spread.constant & (variance > 0)
-    return Summary(
+    whole = Summary(
         sums.sample_terms(estimator, summed, guess, spread.shift, metric),
         signal=float(variance[~noisy].sum()),
         noise=float(variance[noisy].sum()),
         noisy={at: noisy} if noisy.any() else {},
     )
+    if stretches is None:
+        return whole
+    terms = np.concatenate(summed.per_stretch, axis=1) + stretches.sum(spread.shift)[:, None]
+    signals = stretches.sum(np.where(spread.constant, 0.0, spread.variance))
+    first = stretches.first
+    return replace(whole, stretches=Summed(first, terms), signals=Summed(first, signals))
 
 
 def _add_summaries(*parts: Summary) -> Summary:
+    stretches, signals = (
+        [x.stretches for x in parts if x.stretches],
+        [x.signals for x in parts if x.signals],
+    )
     return Summary(
         add(*(part.terms for part in parts)),
         sum(part.signal for part in parts),
         sum(part.noise for part in parts),
         {at: noisy for part in parts for at, noisy in part.noisy.items()},
+        Summed.added(*stretches) if stretches else None,
+        Summed.added(*signals) if signals else None,
     )
 
 
@@ -303,9 +349,23 @@ def linearize(
         return unit_variance.linearize(prepared, estimator, strips)
     if found.noise > _NEGLIGIBLE_NOISE * found.signal:
         found = prepared.scheduler.compute(summary(estimator, _muted(estimator, plan, found)))
-    result = generalized.finalize(estimator, found.terms)
+    return _finished(prepared, estimator, found.terms)
+
+
+def windows(prepared: Prepared, estimator: Estimator, found: Summary) -> Iterator[Linearized]:
+    """Finish the generalized indices of each of an output's windows, if it has any."""
+    if found.stretches and found.signals:
+        for terms, signal in zip(
+            found.stretches.by_window(), found.signals.by_window(), strict=True
+        ):
+            nothing = Linearized.undefined(estimator.pairing.indices, prepared.runs.n)
+            yield _finished(prepared, estimator, terms) if signal > 0 else nothing
+
+
+def _finished(prepared: Prepared, estimator: Estimator, terms: Floats) -> Linearized:
+    result = generalized.finalize(estimator, terms)
     if prepared.options.interval == "bootstrap":
-        return replace(result, replicates=generalized.replicates(estimator, found.terms))
+        return replace(result, replicates=generalized.replicates(estimator, terms))
     return result
 
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from sobol_dask.arrays import Floats
 from sobol_dask.engine.metric import Diagonal, Factored, Metric
+from sobol_dask.engine.windows import Stretches
 from sobol_dask.methods.pick_freeze import fused
 from sobol_dask.methods.pick_freeze.formulas import Estimator
 
@@ -35,17 +36,22 @@ class Sums:
     per_coordinate : array (row, coordinate)
         Sums over samples: of each centred arm, then each term, then each product of two terms.
         Without per-coordinate indices, of each arm and the variance's term only.
+    per_stretch : arrays (term, sample, stretch)
+        Like `per_sample`, for cumulative indices.
     """
 
     per_sample: tuple[Floats, ...]
     per_coordinate: Floats
+    per_stretch: tuple[Floats, ...] = ()
 
     @property
     def n(self) -> int:
         return sum(part.shape[1] for part in self.per_sample)
 
     def __sizeof__(self) -> int:
-        return self.per_coordinate.nbytes + sum(part.nbytes for part in self.per_sample)
+        return self.per_coordinate.nbytes + sum(
+            x.nbytes for x in self.per_sample + self.per_stretch
+        )
 
 
 @np.errstate(all="ignore")
@@ -100,7 +106,19 @@ def combine(*parts: Sums) -> Sums:
     per_coordinate = parts[0].per_coordinate + parts[1].per_coordinate
     for part in parts[2:]:
         per_coordinate += part.per_coordinate
-    return Sums(tuple(terms for part in parts for terms in part.per_sample), per_coordinate)
+    per_sample = tuple(terms for part in parts for terms in part.per_sample)
+    return Sums(per_sample, per_coordinate, tuple(x for part in parts for x in part.per_stretch))
+
+
+@np.errstate(all="ignore")
+def by_stretch(
+    tile: NDArray[Any], guess: Floats, stretches: Stretches, estimator: Estimator
+) -> Floats:
+    """Sum the terms of one tile over each stretch: (term, sample, stretch)."""
+    summed = np.zeros((estimator.terms, tile.shape[1], stretches.count))
+    for samples, coordinates, block in blocks(estimator, tile, guess):
+        summed[:, samples] += stretches.sum(block[len(tile) :], coordinates)
+    return summed
 
 
 def blocks(

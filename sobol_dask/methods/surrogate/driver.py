@@ -8,8 +8,10 @@
 Each step is finished before the next reads its tiles. Tiles that waited would pile up in memory.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import repeat
 from operator import attrgetter
 from typing import Any
 
@@ -24,6 +26,7 @@ from sobol_dask.engine.metric import Metric
 from sobol_dask.engine.outputs import WeightedOutput
 from sobol_dask.engine.preparation import JOINT, NotFinite, Prepared
 from sobol_dask.engine.scheduling import Scheduler, task, tree
+from sobol_dask.engine.windows import Summed
 from sobol_dask.engine.writing import Writer
 from sobol_dask.methods import assembly, inference
 from sobol_dask.methods.linearized import Linearized
@@ -39,6 +42,7 @@ from sobol_dask.result import Result
 WIDEST = 8192
 BATCH_LOADINGS = 2**24
 LOADED_VALUES = 2**23  # Outputs up to this size are read once, and kept in memory meanwhile.
+_KINDS = 3  # Of terms, in most analyses.
 _ASYMPTOTIC = "asymptotic, from held-out residuals"
 
 
@@ -47,7 +51,7 @@ def analyze(prepared: Prepared) -> Result:
     prepared, runs = _loaded(prepared), prepared.runs
     scheme, lost, notes = _scheme(prepared)
     space, measures = scheme.space, scheme.space.measures
-    attrs = _attrs(prepared, scheme)
+    prepared, attrs = prepared.with_windows(_KINDS * (measures.rows + 2)), _attrs(prepared, scheme)
     writer = assembly.writer_for(prepared, measures, attrs | {"interval_method": _ASYMPTOTIC})
     reads = _first_reads(prepared, scheme)
     (shared,) = _ready(prepared.scheduler, [task("scheme", _same, value=scheme)])
@@ -75,7 +79,17 @@ def analyze(prepared: Prepared) -> Result:
         writer=writer,
         strips=[one.strips for one in found.values()],
         main_effects={name: one.effects for name, one in found.items() if one.effects is not None},
+        by_window={x.output.name: _by_window(prepared, x, found[x.output.name]) for x in reads},
     )
+
+
+def _by_window(prepared: Prepared, read: "_FirstRead", found: "_Found") -> list[Estimates]:
+    windows = () if found.stretches is None else found.stretches.by_window()
+    rivals = read.window_rivals() if read.rival else repeat(None)
+    return [
+        generalized.estimates(prepared, found.setting, terms, rival)
+        for terms, rival in zip(windows, rivals, strict=False)
+    ]
 
 
 def _attrs(prepared: Prepared, scheme: Scheme) -> dict[str, Any]:
@@ -137,6 +151,7 @@ class _FirstRead:
     variance: float
     rival: Linearized | None = None
     rivals: Sequence[Delayed] = ()
+    window_rivals: Callable[[], Iterable[Linearized]] = tuple
 
 
 def _first_reads(prepared: Prepared, scheme: Scheme) -> list[_FirstRead]:
@@ -191,7 +206,8 @@ def _by_pick_freeze(prepared: Prepared, estimator: Estimator, widest: int) -> li
         sums = [kept.pop(0)] if len(plan.strips) == 1 else zip(plan.sums, plan.spreads, strict=True)
         rivals = [task("pick-freeze", passes.rival, *both, **constants) for both in sums]
         variance = summary.signal if rival.variance > 0 else 0.0
-        reads.append(_FirstRead(plan.output, plan.strips, own, variance, rival, rivals))
+        windows = partial(reduction.windows, prepared, estimator, summary)
+        reads.append(_FirstRead(plan.output, plan.strips, own, variance, rival, rivals, windows))
     return reads
 
 
@@ -245,6 +261,7 @@ class _Found:
     terms: Floats
     strips: list[Arrays]
     effects: xr.Dataset | None
+    stretches: Summed | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,6 +292,7 @@ class _Work:
             scheduler, [task("main-effects", effects.components, surrogates, chosen=chosen)]
         )
         terms: Any = 0.0
+        stretches: Summed | None = None
         delivered: list[Arrays] = []
         curves: list[Floats] = []
         for batch in self._batches():
@@ -299,7 +317,8 @@ class _Work:
                 for at, x in zip(batch, loadings, strict=True)
                 if chosen
             ]
-            more, *rest = scheduler.compute(_culled([summed, *arrays, *own]))
+            (more, stretched), *rest = scheduler.compute(_culled([summed, *arrays, *own]))
+            stretches = stretched and Summed.added(stretched, *filter(None, [stretches]))
             terms, delivered, curves = (
                 terms + more,
                 delivered + rest[: len(arrays)],
@@ -311,7 +330,7 @@ class _Work:
         labelled = effects.labelled(output, chosen, regions, curves) if chosen else None
         # A matrix of weights can cancel all that varies, and leave only its own rounding.
         varies = terms[KNOWN, V].mean() > 1e-24 * read.variance > 0
-        return _Found(setting, terms * varies, delivered, labelled)
+        return _Found(setting, terms * varies, delivered, labelled, stretches)
 
     def _batch(
         self, batch: range, surrogates: Delayed, loadings: Sequence[Delayed], setting: Setting
@@ -320,7 +339,15 @@ class _Work:
         unit_variance = self.read.output.weights.unit_variance
         detailed = unit_variance or self.prepared.options.per_coordinate is not False
         summed = [
-            self._joined(at, passes.terms, surrogates, own, per_coordinate=detailed)
+            self._joined(
+                at,
+                passes.terms,
+                surrogates,
+                own,
+                per_coordinate=detailed,
+                windows=self.read.output.windows,
+                region=self.read.strips[at].region,
+            )
             for at, own in zip(batch, loadings, strict=True)
         ]
         brackets = [task("bracket", passes.bracket_of, one, setting=setting) for one in summed]
@@ -330,8 +357,8 @@ class _Work:
                 self._joined(at, passes.unit_variance_terms, surrogates, own, found)
                 for at, own, found in zip(batch, loadings, brackets, strict=True)
             ]
-        parts = [task("per-sample", attrgetter("per_sample"), one) for one in summed]
-        return brackets, tree("add-strips", add, parts)
+        parts = [task("per-sample", attrgetter("per_sample", "per_stretch"), one) for one in summed]
+        return brackets, tree("add-strips", _add_strips, parts)
 
     def _surrogates(self) -> Delayed:
         output, scheduler, parts = self.read.output, self.prepared.scheduler, []
@@ -375,6 +402,11 @@ class _Work:
                 yield task(
                     name, function, tile, self.shared, frame, *tasks, start=samples.start, **more
                 )
+
+
+def _add_strips(*parts: tuple[Floats, Summed | None]) -> tuple[Floats, Summed | None]:
+    terms, stretches = zip(*parts, strict=True)
+    return add(*terms), stretches[0] and Summed.added(*stretches)
 
 
 def _joint(

@@ -87,6 +87,8 @@ def labelled(
     grid, effect = grid_of(output.array), np.empty((len(chosen), LEVELS, *output.shape))
     for region, part in zip(regions, parts, strict=True):
         effect[:, :, *region] = output.unit * part.reshape(effect[:, :, *region].shape)
+    if output.left_out is not None:
+        effect[:, :, output.left_out] = np.nan
     numbers, labels = np.full(effect.shape[:2], np.nan), np.full(effect.shape[:2], "", dtype=object)
     for row, levels in enumerate(chosen):
         numeric = all(type(value) in (int, float) for value in levels.values)

@@ -1,7 +1,7 @@
 """The tasks of a surrogate analysis: what is done to one tile, or to one strip's sums."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from sobol_dask.arrays import Arrays, Floats, add
 from sobol_dask.design.sampling import Sampler
 from sobol_dask.engine.metric import Factored
 from sobol_dask.engine.tiles import flat
+from sobol_dask.engine.windows import Summed, Windows
 from sobol_dask.methods import intervals
 from sobol_dask.methods.pick_freeze import coordinates
 from sobol_dask.methods.pick_freeze.formulas import Estimator
@@ -29,13 +30,18 @@ _TERM_VALUES = 2**19
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Sums over coordinates (kind, row, sample), and `bracket.sums` if they were asked for."""
+    """Sums over coordinates (kind, row, sample), and `bracket.sums` if they were asked for.
+
+    For cumulative indices, `per_stretch` is like `per_sample`, with one more axis.
+    """
 
     per_sample: Floats
     per_coordinate: Floats | float
+    per_stretch: Summed | None = None
 
     def __sizeof__(self) -> int:
-        return self.per_sample.nbytes + np.asarray(self.per_coordinate).nbytes
+        stretches = self.per_stretch.terms.nbytes if self.per_stretch else 0
+        return self.per_sample.nbytes + np.asarray(self.per_coordinate).nbytes + stretches
 
 
 def sketch(
@@ -111,14 +117,22 @@ def terms(
     *,
     start: int,
     per_coordinate: bool,
+    windows: Windows | None,
+    region: tuple[slice, ...],
 ) -> Terms:
-    values, parts = frame.standardized(flat(tile)), {}
+    values, parts, by_stretch = frame.standardized(flat(tile)), {}, dict[Any, Floats]()
     sums = np.zeros((9, scheme.space.measures.rows + 2, values.shape[2] * per_coordinate))
+    stretches = windows.stretches(region, frame.metric.diagonal) if windows else None
     for split in control.splits(scheme, surrogates, loadings, values, start):
-        parts[tuple(split.samples.tolist())] = split.summed(frame.metric)
-        for part in _some_coordinates(split) if per_coordinate else ():
-            sums[..., part] += bracket.sums(split.at_coordinates(part))
-    return Terms(_in_order(parts), sums)
+        parts[samples := tuple(split.samples.tolist())] = split.summed(frame.metric)
+        for part in _some_coordinates(split) if per_coordinate or stretches else ():
+            each = split.at_coordinates(part)
+            if per_coordinate:
+                sums[..., part] += bracket.sums(each)
+            if stretches:
+                by_stretch[samples] = by_stretch.get(samples, 0.0) + stretches.sum(each, part)
+    per_stretch = Summed(stretches.first, _in_order(by_stretch)) if stretches else None
+    return Terms(_in_order(parts), sums, per_stretch)
 
 
 @np.errstate(all="ignore")
@@ -146,7 +160,13 @@ def unit_variance_terms(
 def join(*parts: Terms) -> Terms:
     """Join the terms of one strip's tiles, given in the order of their samples."""
     per_sample = np.concatenate([part.per_sample for part in parts], axis=2)
-    return Terms(per_sample, add(*(part.per_coordinate for part in parts)))
+    stretched = [part.per_stretch for part in parts if part.per_stretch]
+    per_stretch = None
+    if stretched:
+        per_stretch = replace(
+            stretched[0], terms=np.concatenate([x.terms for x in stretched], axis=2)
+        )
+    return Terms(per_sample, add(*(part.per_coordinate for part in parts)), per_stretch)
 
 
 def bracket_of(strip: Terms, setting: Setting) -> Bracket:
@@ -190,4 +210,4 @@ def _some_coordinates(split: control.Split) -> Iterator[slice]:
 
 def _in_order(parts: dict[Any, NDArray[Any]]) -> Floats:
     order = np.argsort(np.concatenate(list(parts)))
-    return np.concatenate(list(parts.values()), axis=2)[..., order]
+    return np.concatenate(list(parts.values()), axis=2)[:, :, order]
