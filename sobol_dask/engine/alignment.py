@@ -188,7 +188,7 @@ def _aligned(outputs: xr.Dataset, dim: str, how: str, value: float | None, grid:
     attrs = {k: v for k, v in coordinate.attrs.items() if k != ragged.EXTENT}
     extent = _Extent.of(coordinate, points)
     if how == "rescale":
-        dtype, attrs = None, {"long_name": f"{dim}, as a share of each run's own"}
+        dtype, attrs = None, {"long_name": f"{dim}, as a share of each run's length"}
     attrs[ALIGNED] = _DONE[how].format(value=value)
     target = _grid(extent, how, grid, dim, dtype)
     curves = {

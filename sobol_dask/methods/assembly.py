@@ -13,6 +13,7 @@ from sobol_dask.engine.writing import Writer
 from sobol_dask.methods import limits
 from sobol_dask.methods.measures import Estimates, Measures, Spread
 from sobol_dask.result import Result, cautions
+from sobol_dask.result.lookup import ALIGNED
 
 _INPUT_DIMS = ("input", "other")
 
@@ -25,7 +26,10 @@ def describe(prepared: Prepared, method: str, interval_method: str) -> dict[str,
     joint = "each output scaled to a total variance of 1" if options.joint else None
     if isinstance(options.joint, Mapping):
         joint = ", ".join(f"{name} divided by {scale:g}" for name, scale in options.joint.items())
+    coords = [c for output in prepared.outputs for c in output.array.coords.values()]
+    aligned = "; ".join(dict.fromkeys(c.attrs[ALIGNED] for c in coords if ALIGNED in c.attrs))
     return {
+        **({"aligned": aligned} if aligned else {}),
         "estimator": options.estimator,
         "method": method,
         "interval_method": interval_method,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sobol_dask.errors import DefinitionError, ModelError
 from sobol_dask.models import grids, labels, naming
-from sobol_dask.models import ragged as curves
+from sobol_dask.models import ragged as ragged_dims
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.fields import Field
 from sobol_dask.models.forms import (
@@ -51,11 +51,11 @@ class Schema:
         keep_missing: bool = False,
     ) -> "Schema":
         """Take the form that most of these runs have, so that one odd run cannot fail the rest."""
-        runs = [naming.settled(run, given, curves.wanted_dims(run, ragged)) for run in runs]
+        runs = [naming.settled(run, given, ragged_dims.wanted_dims(run, ragged)) for run in runs]
         voters, misfits, dims = [], [], list[str]()
         try:
             if ragged:
-                runs, dims = curves.find(runs, given, ragged)
+                runs, dims = ragged_dims.find(runs, given, ragged)
         except RunFailure as misfit:
             runs, misfits = [], [misfit]
         for fields in runs:
@@ -70,7 +70,7 @@ class Schema:
         outputs = {name: _merged([s.outputs[name] for s in schemas]) for name in schemas[0].outputs}
         doubts = (
             *naming.times_as_outputs(alike),
-            *curves.dropped_labels(dims, alike[0]),
+            *ragged_dims.dropped_labels(dims, alike[0]),
             *sorted(doubts_of(alike[0])),
         )
         masks = {} if keep_missing else _shared_masks([s.masks for s in schemas])
@@ -107,7 +107,7 @@ class Schema:
             form, given = self.outputs[Role.POINTS.name_for(dim)], self.coords.get(dim)
             for name, item in fields.items():
                 self._check_units(name, item)
-            fields, records = curves.split(dim, fields, form, given, trim=self.keep_missing)
+            fields, records = ragged_dims.split(dim, fields, form, given, trim=self.keep_missing)
             stored |= records
         stored |= {name: self._conform(name, item, interpolate) for name, item in fields.items()}
         for name, output in self.outputs.items():
@@ -266,8 +266,8 @@ def _schema_of(
         outputs[name] = Output(dims, shape, dtype, item.attrs, ragged="".join(along))
     _check_labels(Schema(outputs, coords), fixed)
     for dim in ragged:
-        records = curves.records_for(dim, fields, given.get(dim))
-        for name in outputs.keys() & {*records, curves.point_dim(dim)}:
+        records = ragged_dims.records_for(dim, fields, given.get(dim))
+        for name in outputs.keys() & {*records, ragged_dims.point_dim(dim)}:
             raise RunFailure(f"the name {name!r} is reserved", "The study adds that by itself.")
         outputs |= records
     schema, masks = Schema(outputs, coords, coord_units, keep_missing=True), {}

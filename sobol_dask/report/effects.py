@@ -39,6 +39,7 @@ def main_effects(view: View, target: Target) -> NDArray[Any]:
     """A panel for each input, all on one scale of the output."""
     assert view.main_effects is not None
     names, effects = shown(view), view.main_effects
+    effects = effects.squeeze([d for d in lookup.own_dims(effects) if effects.sizes[d] == 1])
     dims = [str(dim) for dim in effects["mean"].dims[2:]]
     dim = _curve_dim(effects, dims)
     others = tuple(other for other in dims if other != dim)
@@ -47,6 +48,12 @@ def main_effects(view: View, target: Target) -> NDArray[Any]:
     axes = panels(target, size, len(names), columns=columns)
     scales = [scale_of(effects, dim, MOST_POINTS, along(effects, dim))] if dim else []
     means = drawn(effects[["mean"]].sel(input=names), *scales, over=others)["mean"]
+    # Beside a curve's own rise and fall, small effects would not be seen.
+    spread = float((means.max("input_level") - means.min("input_level")).max())
+    relative = bool(dim) and spread < 0.3 * float(means.max() - means.min())
+    if relative:
+        means = means - drawn(view.field[["mean"]], *scales, over=others)["mean"]
+    what = "change in mean" if relative else "mean"
     for ax, name, label in zip(axes, names, style.shorts(names, 30), strict=True):
         values, texts = (
             effects[key].sel(input=name).values for key in ("input_value", "input_label")
@@ -62,7 +69,7 @@ def main_effects(view: View, target: Target) -> NDArray[Any]:
             _against_the_input(ax, mean, levels)
             ax.set_xlabel(label)
         averaged = f",\naveraged over {style.short(' and '.join(others))}" * bool(others)
-        ax.set_ylabel(f"mean {style.with_units(view.title, effects['mean'].attrs)}{averaged}")
+        ax.set_ylabel(f"{what} {style.with_units(view.title, effects['mean'].attrs)}{averaged}")
         ax.tick_params(labelsize="small")
         style.tidy(ax)
         if ax is not axes[0]:

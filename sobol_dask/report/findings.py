@@ -4,19 +4,25 @@ Every claim rests on the end of an interval, never on an estimate, and is rounde
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from sobol_dask.report.phrases import (
+    MOST_LISTED,
+    at_most,
+    listed,
+    quoted,
+    span,
+    with_spans,
+)
 from sobol_dask.report.view import labelled, place
 from sobol_dask.result import Result, contrasts, geometry, lookup, summary
-from sobol_dask.result.overview import SMALL, Overview
+from sobol_dask.result.overview import SMALL
 
 _LOCALLY_LARGE = 0.2
-_MOST_LISTED = 10
 _MOST_RANKED = 6  # inputs, for all of them to be ranked
 _MOST_IN_A_SUBJECT = 4
 
@@ -70,21 +76,21 @@ def _of_dependent_inputs(indices: xr.Dataset) -> list[Finding]:
     found = {
         "Scope": _scope(indices),
         "Which inputs tell most": (
-            f"{_with_spans(indices, telling, 'first_order')}. Knowing one would remove that share "
+            f"{with_spans(indices, telling, 'first_order')}. Knowing one would remove that share "
             "of the variance, partly by what it tells of the others. The model need not use it."
             if telling
             else none
         ),
         "Which add something": (
-            f"{_with_spans(indices, own)}. That share would be left if all the others were known."
+            f"{with_spans(indices, own)}. That share would be left if all the others were known."
             if own
             else none
         ),
         "Which can be fixed": (
-            f"{_names(spare)}: {'each' if len(spare) > 1 else 'it'} adds under {SMALL:.0%} to what "
-            "the others tell, so one at a time may be derived from the others. That does not make "
-            "it safe to hold any at a constant, or to leave out several: the model may depend "
-            "strongly on inputs that move together."
+            f"None is shown to be. {listed(spare)} {'each add' if len(spare) > 1 else 'adds'} "
+            f"under {SMALL:.0%} to what the other inputs tell. That does not make it safe to hold "
+            "one at a constant, or to leave out several: the model may depend strongly on inputs "
+            "that move together."
             if spare
             else f"None: no input is shown to add less than {SMALL:.0%} to what the others tell."
         ),
@@ -103,7 +109,7 @@ def _clearly_large(indices: xr.Dataset, measure: str) -> list[str]:
 def _shares(indices: xr.Dataset) -> str:
     if "shapley" not in indices or not (names := _clearly_large(indices, "shapley")):
         return ""
-    return f"{_with_spans(indices, names, 'shapley')}. These shares add up to 100% over all inputs."
+    return f"{with_spans(indices, names, 'shapley')}. These shares add up to 100% over all inputs."
 
 
 def _precision(indices: xr.Dataset) -> str:
@@ -116,63 +122,6 @@ def _precision(indices: xr.Dataset) -> str:
         f"The surrogate missed {1 - float(indices.surrogate_r2):.1%} of the variance, which makes "
         f"{share:.0%} of the widest interval. More samples would improve it{arms}."
     )
-
-
-def headlines(result: Result) -> list[Finding]:
-    """What holds across several outputs."""
-    table = Overview.of(result)
-    if (
-        table.value.empty
-        or "total_order" not in result.generalized
-        or not lookup.singles(result.generalized)
-    ):
-        return []
-    count, matters = table.value.shape[1], table.low >= SMALL
-    often = matters.sum(axis=1).sort_values(ascending=False, kind="stable")
-    often = often[often > 0]
-
-    def where(name: str) -> str:
-        outputs = list(matters.columns[matters.loc[name]])
-        if len(outputs) == count > 1:
-            return "every output"
-        return _names(outputs) if len(outputs) <= 2 else f"{len(outputs)} of {count} outputs"
-
-    listed = [f"{_quoted(name)} for {where(name)}" for name in often.index[:_MOST_LISTED]]
-    more = f"; and {len(often) - len(listed)} more" * (len(often) > len(listed))
-    matter = f"{'; '.join(listed)}{more}." if listed else "None is shown to."
-    if lookup.is_dependent(result.generalized):
-        return [Finding("Which inputs tell most", matter), Finding("Dependence", summary.DEPENDENT)]
-    fixable = _fixable_everywhere(table)
-    undecided = [
-        u for u in table.value.index if u not in often and not (table.high.loc[u] < SMALL).all()
-    ]
-    bound = at_most(float(table.high.loc[fixable].clip(lower=0).sum().max()))
-    proviso = " Failed runs were left out, so they may still decide whether a run fails."
-    found = {
-        "Which inputs matter": matter,
-        "Which can be fixed": (
-            f"{_few_names(fixable)}: together at most {bound} of the variance of any whole output."
-            + proviso * bool(result.attrs.get("n_dropped"))
-            if fixable
-            else f"None is shown to account for less than {SMALL:.0%} of every output's variance."
-        ),
-        "Not yet decided": f"{_few_names(undecided)}. More runs would tell." if undecided else "",
-        "Constant": f"{_few_names(table.constant)}." if table.constant else "",
-    }
-    return [Finding(topic, words) for topic, words in found.items() if words]
-
-
-def _fixable_everywhere(table: Overview) -> list[str]:
-    highs = table.high.clip(lower=0).fillna(1)
-    smallest_first = highs.loc[highs.max(axis=1).sort_values(kind="stable").index]
-    together = smallest_first.cumsum().max(axis=1)
-    return [name for name in table.value.index if together[name] < SMALL]
-
-
-def _few_names(names: Sequence[str]) -> str:
-    if len(names) <= 2 * _MOST_LISTED:
-        return _names(names)
-    return f"{', '.join(map(_quoted, names[:_MOST_LISTED]))} and {len(names) - _MOST_LISTED:,} more"
 
 
 def classify(indices: xr.Dataset) -> Verdicts:
@@ -202,39 +151,6 @@ def unseparated(result: Result, output: str, names: Sequence[str]) -> list[tuple
     return [pair for pair in itertools.combinations(names, 2) if not separated(*pair)]
 
 
-def at_most(share: float) -> str:
-    """Never 0%, which no finite study can show."""
-    share = float(np.fmin(share, 1))
-    step = 0.1 if share < 0.1 else 1
-    return f"{max(math.ceil(100 * max(share, 0) / step), 1) * step:.3g}%"
-
-
-def at_least(share: float) -> str:
-    share = float(np.fmax(share, 0))
-    step = 0.1 if share < 0.1 else 1
-    return f"{math.floor(100 * min(share, 0.99) / step) * step:.3g}%"
-
-
-def _span(data: xr.Dataset, name: str) -> str:
-    return f"{at_least(float(data[f'{name}_low']))} to {at_most(float(data[f'{name}_high']))}"
-
-
-def _quoted(name: str) -> str:
-    return f"“{name}”"
-
-
-def _joined(items: Sequence[str]) -> str:
-    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
-
-
-def _names(names: Sequence[str]) -> str:
-    return _joined([_quoted(name) for name in names])
-
-
-def _with_spans(indices: xr.Dataset, names: Sequence[str], measure: str = "total_order") -> str:
-    return _joined([f"{_quoted(u)} ({_span(indices.sel(input=u), measure)})" for u in names])
-
-
 def _scope(indices: xr.Dataset) -> str:
     kept = float(indices.get("variance_kept", np.nan))
     if not np.isfinite(kept):
@@ -249,7 +165,7 @@ def _matter(indices: xr.Dataset, verdicts: Verdicts) -> str:
     if not verdicts.matter:
         return f"No single input is shown to account for {SMALL:.0%} of the variance or more."
     return (
-        f"{_with_spans(indices, verdicts.matter)}. In brackets is the share of the variance that "
+        f"{with_spans(indices, verdicts.matter)}. In brackets is the share of the variance that "
         "the input has a part in, alone or together with others."
     )
 
@@ -261,18 +177,18 @@ def _fixable(indices: xr.Dataset, verdicts: Verdicts) -> str:
     if not verdicts.fixable:
         return f"None: no input is shown to account for less than {SMALL:.0%} of the variance."
     many = len(verdicts.fixable) > _MOST_IN_A_SUBJECT
-    subject = f"{len(verdicts.fixable)} inputs" if many else _names(verdicts.fixable)
+    subject = f"{len(verdicts.fixable)} inputs" if many else listed(verdicts.fixable)
     words = (
         f"{subject} can be fixed at a typical value: "
         f"{'it accounts' if len(verdicts.fixable) == 1 else 'together they account'} for at most "
         f"{bound(verdicts.fixable)} of the variance, interactions included."
     )
     if many:
-        words += f" They are {_names(verdicts.fixable)}."
+        words += f" They are {listed(verdicts.fixable)}."
     if verdicts.small:
         each = "is" if len(verdicts.small) == 1 else "are each"
         words += (
-            f" {_names(verdicts.small)} {each} below {SMALL:.0%} too, but fixing all of these "
+            f" {listed(verdicts.small)} {each} below {SMALL:.0%} too, but fixing all of these "
             f"inputs could leave out up to {bound([*verdicts.fixable, *verdicts.small])}."
         )
     return words
@@ -307,8 +223,8 @@ def _local(result: Result, output: str, verdicts: Verdicts) -> str:
         else dims
     )
     return (
-        f" That is for the output as a whole. In parts of it, {_names(large)} may matter: the "
-        f"total index of {_quoted(name)} is estimated at {float(spot.total_order):.0%} at "
+        f" That is for the output as a whole. In parts of it, {listed(large)} may matter: the "
+        f"total index of {quoted(name)} is estimated at {float(spot.total_order):.0%} at "
         f"{', '.join(place(spot[key]) for key in placing)}."
     )
 
@@ -317,7 +233,7 @@ def _undecided(indices: xr.Dataset, verdicts: Verdicts) -> str:
     if not verdicts.undecided:
         return ""
     return (
-        f"{_with_spans(indices, verdicts.undecided)} could lie on either side of {SMALL:.0%}. More "
+        f"{with_spans(indices, verdicts.undecided)} could lie on either side of {SMALL:.0%}. More "
         "samples would narrow this."
     )
 
@@ -327,7 +243,7 @@ def _interaction(result: Result, output: str, every_input: bool) -> str:
     rest = contrasts.combine(result, "rest", terms, offset=1).sel(output=output)
     source = "inputs acting together" + ("" if every_input else ", or from inputs not analysed")
     if rest.rest_low > 0:
-        return f"{_span(rest, 'rest')} of the variance comes from {source}."
+        return f"{span(rest, 'rest')} of the variance comes from {source}."
     # An upper end below 0 is known to have missed; the half-width still says how far off it may be.
     bound = max(float(rest.rest_high), float(rest.rest_high - rest.rest))
     return f"None is shown. At most {at_most(bound)} of the variance comes from {source}."
@@ -338,7 +254,7 @@ def _pair(indices: xr.Dataset) -> str:
         pair = indices.sel(input=u, other=v)
         # The largest of many estimates clears 0 by luck too often to be worth a sentence.
         if pair.second_order_low >= SMALL:
-            return f" The pair {_names([u, v])} accounts for {_span(pair, 'second_order')}."
+            return f" The pair {listed([u, v])} accounts for {span(pair, 'second_order')}."
     return ""
 
 
@@ -348,16 +264,16 @@ def _ranking(result: Result, output: str, verdicts: Verdicts) -> str:
     if len(everyone) < 2:
         return ""
     # Among many inputs, the order of those that hardly count is noise, and long to tell.
-    large = len(verdicts.matter) + len(verdicts.undecided)
+    large = len(verdicts.matter)
     names = (
-        everyone if len(everyone) <= _MOST_RANKED else everyone[: min(max(large, 2), _MOST_LISTED)]
+        everyone if len(everyone) <= _MOST_RANKED else everyone[: min(max(large, 2), MOST_LISTED)]
     )
     which = "the order is" if names == everyone else f"the first {len(names)} are"
-    words = f"By estimated total index, {which} {', '.join(map(_quoted, names))}. "
+    words = f"By estimated total index, {which} {', '.join(map(quoted, names))}. "
     # One name more, as the last place is open if the first input left out is as large.
     close = unseparated(result, output, everyone[: len(names) + 1])
     if not close:
         return words + "The intervals separate each of these from the next."
     rivals = {a: [b for first, b in close if first == a] for a, _ in close}
-    pairs = "; ".join(f"{_quoted(a)} from {_names(others)}" for a, others in rivals.items())
+    pairs = "; ".join(f"{quoted(a)} from {listed(others)}" for a, others in rivals.items())
     return words + f"The intervals cannot separate {pairs}."

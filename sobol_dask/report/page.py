@@ -19,6 +19,7 @@ from sobol_dask.models.attempt import kinds_of
 from sobol_dask.report import choose, findings, overview, runs, style
 from sobol_dask.report.convergence import plot_convergence
 from sobol_dask.report.failures import plot_failures
+from sobol_dask.report.headlines import headlines
 from sobol_dask.report.view import View, label_of, labelled, view_of
 from sobol_dask.result import Result, lookup, summary
 from sobol_dask.result.overview import SMALL, field_hint
@@ -43,7 +44,7 @@ _CAPTIONS = {
     "that of the whole output.",
     "maps": "The {index} in each cell. Read it with the last map, of the variance: a large "
     "share of almost nothing is almost nothing.",
-    "main_effects": "The output's mean when one input is held at a value and the others vary. The "
+    "main_effects": "The output's mean over the runs in which one input has a given value. The "
     "more it moves, the more that input explains by itself.",
     "spectrum": "The share of the variance in each term of the basis.",
     "interactions": "The share of the variance that each pair explains only together.",
@@ -100,10 +101,10 @@ def write_report(
         for name, drawn in ((name, place < MOST_DRAWN) for place, name in enumerate(names))
     ]
     if len(sections) == 1:  # Its own bars and findings open the page.
-        headlines, sections[0]["findings"] = sections[0]["findings"], []
+        sentences, sections[0]["findings"] = sections[0]["findings"], []
         opening = _opening_bars(result, names[0])
     else:
-        headlines, opening = findings.headlines(result), _overview(result)
+        sentences, opening = headlines(result), _overview(result)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -119,7 +120,7 @@ def write_report(
         cautions=_cautions(result, status),
         opening=opening,
         dependent=summary.DEPENDENT if lookup.is_dependent(result.generalized) else "",
-        headlines=headlines,
+        headlines=sentences,
         hint=field_hint(result),
         outputs=sections,
         unfolded=len(sections) <= MOST_UNFOLDED,

@@ -5,23 +5,20 @@ under ``per_coordinate``, ``main_effects`` and ``cumulative``. The root's one at
 result, and is completed last.
 """
 
-import errno
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
 import dask
-import dask.array as da
-import numpy as np
 import xarray as xr
 
 from sobol_dask.errors import DefinitionError, StoreError
 from sobol_dask.result import export
+from sobol_dask.result.checksums import ZARR, calling_it_damaged, checksummed, read_zarr
 from sobol_dask.result.encoding import OPEN_OPTIONS, decode, encode, portable_names, stored_names
 from sobol_dask.result.parts import Parts
 from sobol_dask.result.paths import PathOrUrl, explained, file_system, is_url, replacing, resolved
@@ -37,7 +34,6 @@ _ZARR_ENTRIES = {
     ".DS_Store",
     *_SMALL_KINDS,
 }
-_ZARR: dict[str, Any] = {"zarr_format": 3, "consolidated": False}
 
 
 @dataclass(frozen=True)
@@ -61,18 +57,18 @@ class ZarrTarget:
         with explained("write", self.path):
             stored = _evenly_chunked(encode(indices))
             return stored.to_zarr(
-                self.path, group=self.groups[name], compute=False, **_checksummed(stored)
+                self.path, group=self.groups[name], compute=False, **checksummed(stored)
             )
 
     def read(self, name: str) -> xr.Dataset:
-        return _read_zarr(self.path, self.groups[name], whole=False)
+        return read_zarr(self.path, self.groups[name], whole=False)
 
     def write_region(self, name: str, arrays: Mapping[str, Any], region: tuple[slice, ...]) -> None:
         """Fill whole chunks of the arrays that ``write`` laid out."""
         with explained("write", self.path):
             # Dataset.to_zarr would open and decode every array first, which takes twice as long.
             group = xr.backends.ZarrStore.open_group(
-                self.path, "r+", group=self.groups[name], cache_members=False, **_ZARR
+                self.path, "r+", group=self.groups[name], cache_members=False, **ZARR
             ).zarr_group
             names = stored_names(group.attrs)
             for variable, array in arrays.items():
@@ -83,7 +79,7 @@ class ZarrTarget:
         """Write all but the per-coordinate indices."""
         with explained("write", self.path):
             for group, dataset in _small_groups(result).items():
-                (stored := encode(dataset)).to_zarr(self.path, group=group, **_checksummed(stored))
+                (stored := encode(dataset)).to_zarr(self.path, group=group, **checksummed(stored))
             _mark_zarr(self.path, _contents(result, self.groups), mode="a")
 
 
@@ -133,8 +129,8 @@ def load(path: PathOrUrl) -> Parts:
             raise StoreError(f"There is no result at {path}: nothing has that name.")
         is_zarr = is_url(path) or files.isdir(path)
         contents = _checked(_zarr_mark(path) if is_zarr else _netcdf_mark(path), path)
-        read = partial(_read_zarr, whole=contents.get("whole", False)) if is_zarr else _read_netcdf
-        with _calling_it_damaged(path):
+        read = partial(read_zarr, whole=contents.get("whole", False)) if is_zarr else _read_netcdf
+        with calling_it_damaged(path):
             generalized = read(path, "generalized").load(scheduler="synchronous")
             per_coordinate = {name: read(path, group) for name, group in contents["groups"]}
             small = {
@@ -231,7 +227,7 @@ def _evenly_chunked(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _mark_zarr(path: str, contents: dict[str, Any], mode: Any) -> None:
-    xr.Dataset(attrs={_MARK: json.dumps(contents)}).to_zarr(path, mode=mode, **_ZARR)
+    xr.Dataset(attrs={_MARK: json.dumps(contents)}).to_zarr(path, mode=mode, **ZARR)
 
 
 def _zarr_mark(path: str) -> dict[str, Any] | None:
@@ -240,54 +236,6 @@ def _zarr_mark(path: str) -> dict[str, Any] | None:
         return json.loads(json.loads(files.cat_file(f"{path}/zarr.json"))["attributes"][_MARK])
     except (FileNotFoundError, KeyError, TypeError, ValueError):
         return None
-
-
-def _checksummed(stored: xr.Dataset) -> dict[str, Any]:
-    """Options for `to_zarr`. Indices hardly compress, so they get a checksum instead."""
-    encoding = {name: {"compressors": [{"name": "crc32c"}]} for name in stored.variables}
-    return {"encoding": encoding, "write_empty_chunks": True, **_ZARR}
-
-
-def _read_zarr(path: str, group: str, whole: bool) -> xr.Dataset:
-    store = xr.backends.ZarrStore.open_group(path, group=group, **_ZARR)
-    for name, array in store.zarr_group.arrays() if whole else ():
-        if array.nchunks_initialized < array.nchunks:
-            raise FileNotFoundError(f"a chunk of {group}/{name} is missing")
-    stored = xr.open_dataset(store, chunks=None, cache=False, **OPEN_OPTIONS)
-    for name, variable in stored.variables.items():
-        if name not in stored.indexes and variable.ndim:
-            chunks, meta = (
-                variable.encoding["chunks"],
-                np.empty((0,) * variable.ndim, variable.dtype),
-            )
-            reader = _Checked(path, variable.copy(deep=False))
-            variable.data = da.from_array(reader, chunks, name=False, fancy=False, meta=meta)
-    return decode(stored)
-
-
-class _Checked:
-    """An array in a saved result, which may turn out to be damaged only when it is read."""
-
-    def __init__(self, path: str, variable: xr.Variable) -> None:
-        self._path, self._variable = path, variable
-        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
-
-    def __getitem__(self, index: Any) -> Any:
-        with explained("read", self._path), _calling_it_damaged(self._path):
-            return self._variable[index].values
-
-
-@contextmanager
-def _calling_it_damaged(path: str) -> Iterator[None]:
-    """A library that meets damage may raise anything."""
-    try:
-        yield
-    except Exception as error:
-        of_the_disk = isinstance(error, OSError) and error.errno not in (None, errno.ENOENT)
-        remote = type(error).__module__.startswith(("botocore", "aio"))
-        if of_the_disk or remote or isinstance(error, StoreError | MemoryError):
-            raise
-        raise StoreError(f"The result at {path} is damaged ({error}). Analyse again.") from error
 
 
 def _write_netcdf(result: Parts, path: str) -> None:

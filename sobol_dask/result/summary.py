@@ -199,6 +199,7 @@ def basis(result: Parts) -> list[str]:
         {"Estimator": "method"},
         {"Intervals": "interval_method"},
         {"Joint index": "joint"},
+        {"Ragged runs": "aligned"},
     ]
     first, *rest = (
         " ".join(
@@ -280,9 +281,6 @@ def _output_remarks(result: Parts, output: str) -> list[str]:
     remarks = []
     if output in result.per_coordinate:
         field = result.per_coordinate[output]
-        for dim, coordinate in field.coords.items():
-            if how := coordinate.attrs.get(lookup.ALIGNED):
-                remarks.append(f"The runs differ in their {dim}: {how}.")
         gone = "Masked or missing" if indices.get("share_left_out", 0) > 0 else "Masked"
         flags = {
             f"{gone}, so left out": field["mean"].isnull(),

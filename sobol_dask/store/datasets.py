@@ -20,7 +20,7 @@ from sobol_dask.design.sampled import Sampled
 from sobol_dask.models import ragged
 from sobol_dask.models.forms import GAPS, Role
 from sobol_dask.models.labels import for_xarray
-from sobol_dask.store import curves
+from sobol_dask.store import archives
 from sobol_dask.store.layout import TILE_BYTES
 from sobol_dask.store.snapshot import CODES, Snapshot
 
@@ -136,7 +136,7 @@ class _Reader:
             parts.append(self._snapshot.values(self._name, own, status[own[:2]]))
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if values.dtype == object:
-            values = curves.padded(values, self.shape[2:], self.dtype)[:, :, *region[2:]]
+            values = archives.padded(values, self.shape[2:], self.dtype)[:, :, *region[2:]]
         return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in index)]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from sobol_dask.models.forms import Coordinate, Output, Role
 from sobol_dask.models.labels import CALENDAR
 from sobol_dask.models.schema import Schema
-from sobol_dask.store import curves
+from sobol_dask.store import archives
 
 FEATURES = ("dates", "gaps", "ragged")
 TILE_BYTES = 48e6  # All arms of one chunk: the least that an analysis task reads.
@@ -58,7 +58,7 @@ class Layout:
         keys = _keys([*schema.coords, *shown], fold_case)
         keys |= {name: f"_runs/{key}" for name, key in _keys(hidden, fold_case).items()}
         ragged = [name for name, output in schema.outputs.items() if output.ragged]
-        keys |= {name: f"{curves.GROUP}/{key}" for name, key in _keys(ragged, fold_case).items()}
+        keys |= {name: f"{archives.GROUP}/{key}" for name, key in _keys(ragged, fold_case).items()}
         return cls(
             rows,
             seconds,

@@ -17,7 +17,7 @@ from sobol_dask.errors import StoreError
 from sobol_dask.models.forms import Role
 from sobol_dask.models.labels import EPOCH
 from sobol_dask.models.schema import Coordinate, Schema
-from sobol_dask.store import curves, findings, laws
+from sobol_dask.store import archives, findings, laws
 from sobol_dask.store.layout import FEATURES as OUTPUT_FEATURES
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
@@ -262,17 +262,17 @@ class Snapshot:
         """Write one block of an output."""
         key, output = self.fixed_layout.keys[name], self.fixed_layout.arrays[name]
         if output.ragged:
-            file = curves.file_of(key, *self.block_of((region[0].start, region[1].start)))
-            self.location.put(file, curves.packed(list(values[0]), output.ragged_axis))
+            file = archives.file_of(key, *self.block_of((region[0].start, region[1].start)))
+            self.location.put(file, archives.packed(list(values[0]), output.ragged_axis))
         elif output.role != Role.CUT or (values > 0).any():  # Most studies cut nothing.
             self.write(key, region, values)
 
     def curves_in(self, name: str, block: Block) -> tuple[str, list[NDArray[Any] | None]]:
         """Give a block's file of a ragged output, and what it holds of each run."""
         layout = self.fixed_layout
-        file = curves.file_of(layout.keys[name], *block)
+        file = archives.file_of(layout.keys[name], *block)
         data = self.location.get(file)
-        runs = [] if data is None else curves.unpacked(data, layout.arrays[name].ragged_axis)
+        runs = [] if data is None else archives.unpacked(data, layout.arrays[name].ragged_axis)
         if runs is None:
             raise DamagedChunkError(self.location.url, file, "is damaged: it fails its checksum")
         return file, [run if run.size else None for run in runs] + [None] * (

@@ -23,7 +23,7 @@ from sobol_dask.design.arms import STATUS_ATTRS, coordinates
 from sobol_dask.errors import DefinitionError, StoreError
 from sobol_dask.models.labels import CALENDAR, EPOCH
 from sobol_dask.models.schema import Coordinate, Schema
-from sobol_dask.store import claim, curves, findings, laws, pilots
+from sobol_dask.store import archives, claim, findings, laws, pilots
 from sobol_dask.store.layout import Layout
 from sobol_dask.store.location import Location
 from sobol_dask.store.snapshot import (
@@ -113,7 +113,7 @@ def lay_out(snapshot: Snapshot, schema: Schema, *, seconds: float, most_rows: fl
         for key in (layout.mask_key(name), f"{SPARE}/{layout.mask_key(name)}"):
             _write_coordinate(location, key, Coordinate(schema.outputs[name].dims, mask))
     if schema.ragged:
-        location.put(f"{curves.GROUP}/zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
+        location.put(f"{archives.GROUP}/zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
     for name, output in schema.outputs.items():
         if output.ragged:
             continue

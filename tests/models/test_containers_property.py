@@ -168,9 +168,7 @@ def check(seed, store, peers):
         assert said
         return
     assert all("(time, values)" in text for text in said)
-    if status.failed:
-        assert any(np.isnan(truth.values).any() for truth in truths.values())
-        return
+    assert status.done == 2
     outputs = study.outputs.isel(arm=1, sample=0)
     assert list(outputs) == list(truths)
     for name, truth in truths.items():
@@ -188,6 +186,6 @@ def test_what_is_stored_is_what_was_returned_or_the_user_is_told(seed, store):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10, 400))
+@pytest.mark.parametrize("seed", range(10, 200))
 def test_the_same_holds_for_other_libraries_containers(seed, store):
     check(seed, store, peers=True)

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sobol_dask as sd
-from sobol_dask.report.findings import at_least, at_most, findings
+from sobol_dask.report.findings import findings
+from sobol_dask.report.phrases import at_least, at_most
 from tests.result.examples import awkward, spring, stated
 from tests.support import outputs_of, uniforms
 

@@ -109,7 +109,7 @@ def test_the_report_of_a_real_study_in_a_browser(tmp_path):
         assert f"diverged {MARKUP}" in text
         assert not page.evaluate("document.querySelectorAll('b, i, script').length")
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert len(widths) == 5
+        assert len(widths) == 8
         assert min(widths) > 500
         fetched = [event["request"]["url"] for event in page.seen("Network.requestWillBeSent")]
         assert [url for url in fetched if not url.startswith("data:")] == [path.as_uri()]

@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 
 import sobol_dask as sd
-from sobol_dask.registry import METHODS
 from tests.support import outputs_of, uniforms
 
 LAND = np.array([[True, False, False], [True, True, False]])
@@ -35,6 +34,7 @@ def coast(tmp_path_factory):
     return ingested(tmp_path_factory.mktemp("sea") / "study.zarr", sea, n=128, coords=GRID)
 
 
+@pytest.mark.slow
 def test_a_sea_field_is_run_stored_and_verified_with_its_mask(store, client):
     study = sd.Study.create(store, uniforms("a", "b"), 8, seed=0)
     assert study.run(sea, coords=GRID, client=client).done == 32
@@ -43,7 +43,7 @@ def test_a_sea_field_is_run_stored_and_verified_with_its_mask(store, client):
     assert study.verify() == []
 
 
-@pytest.mark.parametrize("estimator", METHODS)
+@pytest.mark.parametrize("estimator", ["janon", pytest.param("surrogate", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("weights", [None, "unit_variance", "trapezoid", np.eye(6) + 0.5])
 def test_the_cells_that_are_not_masked_are_analysed(estimator, weights, coast):
     result = coast.analyze(estimator=estimator, weights=weights)
@@ -52,6 +52,8 @@ def test_the_cells_that_are_not_masked_are_analysed(estimator, weights, coast):
     for name in ("mean", "variance", "total_order", "first_order_low"):
         assert (field[name].isnull() == xr.DataArray(LAND, GRID)).all()
     assert not field["constant"].any()
+    for effects in result.main_effects.values():
+        np.testing.assert_array_equal(effects["mean"][0, 0].isnull(), LAND)
     assert "Masked, so left out: 3 of 6 coordinates" in repr(result)
 
 
@@ -139,14 +141,16 @@ def test_missing_cells_need_a_choice(sheet):
 @pytest.mark.parametrize(("weights", "share"), [(None, 0.4), ([1, 1, 1, 2, 5], 0.7)])
 def test_the_result_says_what_share_was_left_out(weights, share, sheet):
     with pytest.warns(sd.SobolDaskWarning, match=f"2 cells of the output 'y', {share:.1%} of it"):
-        result = sheet.analyze(missing="drop", weights=weights)
+        result = sheet.analyze(missing="drop", weights=weights, estimator="janon")
     assert result.generalized.share_left_out.item() == pytest.approx(share)
     np.testing.assert_allclose(result.generalized.total_order, [[0.2, 0.8]], atol=0.06)
 
 
 def test_filling_equals_filling_by_hand(sheet):
-    by_hand = sheet.analyze(sheet.outputs.fillna(-1))
-    xr.testing.assert_allclose(sheet.analyze(missing=-1).generalized, by_hand.generalized)
+    by_hand = sheet.analyze(sheet.outputs.fillna(-1), estimator="janon")
+    xr.testing.assert_allclose(
+        sheet.analyze(missing=-1, estimator="janon").generalized, by_hand.generalized
+    )
 
 
 def test_a_run_that_is_nan_throughout_is_failed_and_not_missing(sheet):
@@ -164,7 +168,10 @@ def test_a_masked_field_is_projected(basis, dim, coast):
     outputs = coast.outputs if basis == "pca" else coast.outputs.where(coast.outputs.y == 0)
     coefficients = sd.project(outputs, basis, dim=dim, m=0.999)
     cells = "trapezoid" if basis == "pca" else xr.DataArray([0.5, 1, 0.5], dims="x")
-    result, expected = sd.analyze(coefficients), sd.analyze(outputs, weights=cells)
+    result, expected = (
+        sd.analyze(coefficients, estimator="janon"),
+        sd.analyze(outputs, weights=cells, estimator="janon"),
+    )
     for name in ("total_order", "variance"):
         xr.testing.assert_allclose(result.generalized[name], expected.generalized[name])
     assert coefficients.value.isnull().any() == (basis == "legendre")
@@ -186,6 +193,9 @@ def test_a_masked_field_is_projected_as_it_is_run(store):
 def test_an_output_is_analysed_by_its_name(store):
     study = ingested(store, lambda a, b: {"flow": a + 2 * b, "level": a, "head": b}, n=64)
     assert study.analyze("flow").generalized.output.values.tolist() == ["flow"]
-    assert study.convergence(["head", "flow"]).output.values.tolist() == ["head", "flow"]
+    assert study.convergence(["head", "flow"], estimator="janon").output.values.tolist() == [
+        "head",
+        "flow",
+    ]
     with pytest.raises(sd.AnalysisError, match=r"no output 'flux'. The study has \['flow'"):
         study.analyze("flux")

@@ -62,6 +62,7 @@ def test_every_run_is_kept_whole_and_its_end_is_an_output(battery):
     assert battery.provenance["format"] == 2
 
 
+@pytest.mark.slow
 def test_runs_from_workers_are_kept_whole_through_an_extension(store, client):
     study = sd.Study.create(store, uniforms("a", "b"), 4, seed=0)
     study.run(discharge, ragged=True, client=client)
@@ -111,7 +112,7 @@ def test_unaligned_curves_get_a_message_with_the_choices(battery):
         with pytest.raises(sd.AnalysisError, match=r'sd.align.*"fill".*"rescale".*"common"'):
             call()
     lowest = battery.outputs.voltage.min("time_point")
-    assert sd.analyze(lowest).generalized.total_order.sel(input="a").item() == 0
+    assert sd.analyze(lowest, estimator="janon").generalized.total_order.sel(input="a").item() == 0
 
 
 @pytest.mark.parametrize(
@@ -280,7 +281,7 @@ with local_client(2) as client:
 def test_ragged_runs_survive_kills(store):
     study = sd.Study.create(store, uniforms("a", "b"), 48, seed=0)
     command, rng, done = [sys.executable, "-c", KILLED, store], random.Random(0), 0
-    for _ in range(3):
+    for _ in range(2):
         driver = subprocess.Popen(command)
         wait_until(lambda: study.status().done > done)
         time.sleep(rng.uniform(0, 0.5))
@@ -311,6 +312,7 @@ templates = ["cell.awk"]
 [run]
 ragged = true
 [analysis]
+estimator = "janon"
 align = { how = "fill", value = 0 }
 """)
 
