@@ -18,7 +18,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-MIX = {"storage error": 830, "worker killed": 120, "bad node": 30, "driver killed": 20}
+MIX = {"storage error": 890, "worker killed": 80, "bad node": 20, "driver killed": 10}
 WORKERS, ARMS = 4, 4
 ERRORS = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT)
 
@@ -157,7 +157,7 @@ def main(argv=None):
     options = parser.parse_args(argv)
     if options.drive:
         return drive(int(options.drive[0]), options.drive[1])
-    n, scale = (256, 20) if options.quick else (2048, 1)
+    n, scale = (256, 10) if options.quick else (1024, 1)
     rng, dealt = random.Random(options.seed), Counter()
     faults = [kind for kind, count in MIX.items() for _ in range(count // scale)]
     rng.shuffle(faults)

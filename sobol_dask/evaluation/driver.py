@@ -43,7 +43,7 @@ def evaluate(
     location: Location, model: Model, options: RunOptions, *, pilot_only: bool = False
 ) -> NDArray[np.int8]:
     """Make the pending runs, and return the status of all."""
-    model, options, settings = _checked(Snapshot.open(location), model, options)
+    model, options, settings = _checked(patiently(lambda: Snapshot.open(location)), model, options)
     given, pickled = given_coordinates(options.coords), PickledModel.of(model)
     with stopping_cleanly(location.url), Claim(location) as claim:
         snapshot, status = claim.write(lambda: _prepare(location, model, pickled, options, given))

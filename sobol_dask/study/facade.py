@@ -12,6 +12,7 @@ from sobol_dask.evaluation.options import RunOptions
 from sobol_dask.interop import write_pending
 from sobol_dask.models.isolated import isolated
 from sobol_dask.store import Claim, Location, Snapshot, datasets, verification
+from sobol_dask.store.patience import patiently
 from sobol_dask.study import analysing, defining, external, planning, precision, replaying, tables
 
 if TYPE_CHECKING:
@@ -183,7 +184,7 @@ class Study:
         """
         options = {k: v for k, v in locals().items() if k not in ("self", "model")}
         codes = evaluate(self._location, model, RunOptions(**options))
-        return tables.status(self._snapshot(), codes)
+        return patiently(lambda: tables.status(self._snapshot(), codes))
 
     def run_until(
         self, model: Model, *, half_width: float | None = None, max_runs: int, **options: Any
