@@ -96,6 +96,7 @@ analysis = _as_dict(
         help=f"Of the coordinates: {', '.join(WEIGHTS)}, or a NetCDF file.",
     ),
     click.option("--joint", is_flag=True, default=None, help="Add one index over all outputs."),
+    click.option("--cumulative", metavar="DIM", help="Add the indices up to each point of it."),
     click.option("--shapley", is_flag=True, default=None, help="Add Shapley effects."),
     click.option(
         "--on-failed",

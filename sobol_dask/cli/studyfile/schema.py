@@ -204,6 +204,7 @@ class AnalysisTable(Section, title="under [analysis]"):
     interval: Annotated[Literal[*INTERVALS], Word] | None = None  # type: ignore[valid-type]
     weights: Text | None = None
     shapley: bool = False
+    cumulative: Text | None = None
     joint: Annotated[Any, BeforeValidator(_scales)] = None
     on_failed: Annotated[Literal[*ON_FAILED], Word] | None = None  # type: ignore[valid-type]
     align: Annotated[Any, BeforeValidator(_alignment)] = None
