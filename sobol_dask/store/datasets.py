@@ -140,7 +140,17 @@ class _Reader:
         return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in index)]
 
 
-class _Stored(da.Array):
+class _OneKind(type):
+    """xarray computes arrays together only if their types are equal, so a subclass must say so."""
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is da.Array
+
+    def __hash__(cls) -> int:
+        return hash(da.Array)
+
+
+class _Stored(da.Array, metaclass=_OneKind):
     """A lazy output that, when arms are selected from it, reads those arms only."""
 
     _reader: _Reader | None = None

@@ -139,6 +139,7 @@ def test_beyond_so_many_windows_the_rest_are_interpolated_and_marked(monkeypatch
         np.testing.assert_allclose(found, np.interp(range(101), known, right[known]), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 def test_they_are_saved_and_drawn(suffix, tmp_path):
     outputs = field().assign(peak=lambda x: x.y.max(["time", "node"]))

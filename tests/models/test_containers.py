@@ -86,6 +86,7 @@ def columns(a, b):
     return {"time": [0.0, 1.0, 2.0], "x": [a + 2 * b] * 3, "big": [100 * a] * 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("library", "make"),
     [("polars", "DataFrame"), ("polars", "LazyFrame"), ("pyarrow", "table")],
@@ -197,6 +198,7 @@ def quantities(library):
     return registry.m, registry.km
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["pint", "astropy.units", "unyt"])
 def test_units_are_kept_and_may_not_differ_between_runs(library, tmp_path):
     m, km = quantities(library)

@@ -42,6 +42,7 @@ def overlap(labels):
     return any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("time", "first"), [(NOON, "2021-07-01.12:00:00-04:00"), (FAR, "2300-01-01")]
 )
@@ -110,6 +111,7 @@ def test_an_hourly_year_is_pooled_by_day_and_no_hour_is_dropped(dated):
     assert len(points) == 365 or not dated
 
 
+@pytest.mark.slow
 def test_a_field_over_time_and_named_nodes_is_legible_on_a_fitting_scale():
     sizes = np.exp(np.random.default_rng(0).normal(0, 1.5, 97)) * np.ones((30, 1))
     outputs = outputs_of(lambda a, b: np.multiply.outer(a + b, sizes), uniforms("a", "b"), 64)
@@ -127,6 +129,7 @@ def test_a_field_over_time_and_named_nodes_is_legible_on_a_fitting_scale():
     assert np.ma.median(variance.norm(variance.get_array())) > 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [100, None])
 def test_a_mesh_gets_maps_with_each_value_at_its_node(nodes):
     outputs = plate().isel(node=slice(nodes), sample=slice(64))
@@ -141,6 +144,7 @@ def test_a_mesh_gets_maps_with_each_value_at_its_node(nodes):
     np.testing.assert_array_equal(drawing.get_array(), expected)
 
 
+@pytest.mark.slow
 def test_a_mesh_over_time_is_mapped_pooled_or_at_one_time():
     outputs = plate().isel(sample=slice(64)) * xr.DataArray([1.0, 2, 3], {"time": [0, 1, 2]})
     result = sd.analyze(outputs, weights="cell_size", estimator="janon")
@@ -268,7 +272,7 @@ def test_the_report_draws_every_kind_of_output(store, tmp_path):
     study = sd.Study.create(store, uniforms("a", "b"), 64, seed=0)
     study.ingest({r: model(a, b) for r, a, b in study.pending().itertuples()}, ragged="day")
     with warnings.catch_warnings(action="error"):
-        study.report(path := tmp_path / "report.html", align="hold")
+        study.report(path := tmp_path / "report.html", align="hold", estimator="janon")
     page = path.read_text()
     assert page.count('alt="The output itself') + page.count('alt="The values of') == 6
     assert "each is held at its last value" in page

@@ -81,3 +81,11 @@ def test_an_expression_that_drops_the_status_cannot_hide_a_failed_run(expression
         sd.analyze(lost)
     with pytest.raises(sd.AnalysisError, match="s3a2"):
         sd.analyze(lost.assign_coords(status=study.outputs.status))
+
+
+def test_stored_outputs_and_expressions_of_them_are_computed_together(store):
+    study = sd.Study.create(store, uniforms("a"), 4, seed=0)
+    study.ingest(study.pending().eval("y = 2 * a"))
+    both = study.outputs.assign(half=lambda outputs: outputs.y / 2)
+    for computed in (both.compute(), both.persist(), both.y.where(both.half > 0).to_dataset()):
+        assert (computed.y == 2 * study.samples.a).all()

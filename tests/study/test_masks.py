@@ -57,6 +57,7 @@ def test_the_cells_that_are_not_masked_are_analysed(estimator, weights, coast):
     assert "Masked, so left out: 3 of 6 coordinates" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {"sample": 50, "dim_0": 2}])
 def test_a_mask_changes_nothing_for_the_other_cells(chunks, tmp_path):
     whole = outputs_of(lambda a, b: np.stack([a, a * b, b, a + b, b], 1), uniforms("a", "b"), 128)
@@ -177,6 +178,7 @@ def test_a_masked_field_is_projected(basis, dim, coast):
     assert coefficients.value.isnull().any() == (basis == "legendre")
 
 
+@pytest.mark.slow
 def test_a_masked_field_is_projected_as_it_is_run(store):
     time = np.linspace(0, 1, 9)
 

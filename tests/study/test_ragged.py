@@ -239,6 +239,7 @@ def test_a_long_table_of_results_is_read_ragged(store, tmp_path):
     assert_whole(study)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", ["delete", "flip", "cut", "stale"])
 @pytest.mark.parametrize("folder", ["voltage", "time (points)"])
 def test_a_damaged_curve_is_named_and_only_its_runs_are_made_again(harm, folder, store):
