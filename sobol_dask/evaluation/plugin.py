@@ -219,7 +219,8 @@ class ModelPlugin(WorkerPlugin):
 
 def _output_keys(snapshot: Snapshot) -> list[str]:
     layout = snapshot.fixed_layout
-    return [layout.keys[name] for name in layout.outputs]
+    # A ragged output is files of its own, with no shape that could be out of date.
+    return [layout.keys[name] for name, output in layout.arrays.items() if not output.ragged]
 
 
 def _covers(snapshot: Snapshot, key: str) -> bool:
