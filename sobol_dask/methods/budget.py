@@ -20,6 +20,8 @@ _FEWEST_PAIRED = 32
 _SMALLEST_STEP = 32
 _ARM_ERROR = 3.6  # A half-width from m paired samples is this many residual variances over √m.
 _USUAL_DECAY = 0.4  # The residual falls as runs^−decay. What was seen is averaged with this.
+# A fully paired study is also weighed against pick-freeze, which gains more than a few plain runs.
+_NEARLY_ALL = 0.85
 _MARGIN = 0.93  # Aim a little below the target, to spare a round.
 
 
@@ -129,7 +131,10 @@ def _next_size(
             for m in sorted(counts)
             if m == size.paired or max(size.paired, _FEWEST_PAIRED) <= m <= most
         ]
-        return min((Size(runs - m * (size.arms - 1), m, size.arms) for m in allowed), key=forecast)
+        mix = min((Size(runs - m * (size.arms - 1), m, size.arms) for m in allowed), key=forecast)
+        whole = runs // size.arms
+        nearly_whole = mix.paired >= _NEARLY_ALL * whole and whole >= size.n and may_pair
+        return Size(whole, whole, size.arms) if nearly_whole else mix
 
     horizon = min(budget, size.runs + max(_SMALLEST_STEP, size.runs // 4))
     while horizon < budget and not (half_width and forecast(best(horizon)) <= _MARGIN * half_width):
