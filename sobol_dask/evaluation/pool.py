@@ -179,16 +179,20 @@ class Pool:
                 )
 
     def _give_up_if_all_are_broken(self, now: float) -> None:
-        if not self._errors or not all(worker.aside for worker in self.workers.values()):
+        if not self._errors:
             return
         when, host, error = self._errors[-1]
+        others = [worker for worker in self.workers.values() if not worker.aside]
         if supervisor := self._supervisor:
-            hosts = {host for _, host, _ in self._errors}
             # Only a queue can offer another machine.
-            hopeless = not (supervisor.queued or supervisor.coming or self._loaded_in >= 0)
-            hopeless |= len(self._errors) >= supervisor.count + 2 or len(hosts) >= _HOSTS_THAT_AGREE
+            stuck = not (supervisor.queued or supervisor.coming or self._loaded_in >= 0)
+            agreed = len({host for _, host, _ in self._errors}) >= _HOSTS_THAT_AGREE
+            hopeless = not others and (stuck or agreed)
+            # Replacements keep coming, so ask whether any worker has outlasted a whole generation.
+            if len(self._errors) >= (generation := supervisor.count + 2):
+                hopeless |= all(w.joined >= self._errors[-generation][0] for w in others)
         else:
-            hopeless = not self._a_sound_worker_left and now > when + _GRACE_SECONDS
+            hopeless = not (others or self._a_sound_worker_left) and now > when + _GRACE_SECONDS
         if hopeless:
             error.add_note(f"No other worker could do better than this one, on {host}.")
             raise error
