@@ -123,11 +123,15 @@ class TaskQueue:
         return self._triage.open and not self._ledger.progress.done
 
     def _task_seconds(self) -> float | None:
-        if layout := self._ledger.snapshot.layout:
-            return layout.rows * layout.seconds
+        """Give a task's length, or None when no task should wait for a worker."""
+        pool, layout = self._pool, self._ledger.snapshot.layout
+        if layout:
+            # Our own workers need no backlog to grow, and the last tasks go to those that are free.
+            ending = pool.supervised and self._ledger.tasks_to_come <= 2 * pool.slots
+            return None if ending else layout.rows * layout.seconds
         # A queue of pilot runs is for an adaptive cluster to see, and not for cheap runs.
-        waits = self._pool.supervised or self._pilot_only or self._pilot is None
-        return None if waits or (self._pilot and self._pilot.is_cheap()) else math.inf
+        wanted = self._pilot and not (pool.supervised or self._pilot_only or self._pilot.is_cheap())
+        return math.inf if wanted else None
 
     def _end_pilot(self, pilot: Pilot) -> None:
         self._pilot = None
