@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 
+import dask.config
 import numpy as np
 import psutil
 from distributed import Client, Worker
@@ -21,10 +22,21 @@ from sobol_dask.clusters.supervisor import allow_open_files
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 HOSTS = 5
+# Each worker watches itself several times a second, which 500 on one machine cannot afford.
+QUIET = {
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.tick.cycle": "1h",
+    "distributed.admin.tick.limit": "1h",
+    "distributed.worker.memory.monitor-interval": "1h",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 async def host(scheduler, count):
     allow_open_files()
+    dask.config.set(QUIET)
     options = {"nthreads": 1, "memory_limit": 0, "dashboard": False, "silence_logs": 50}
     workers = [await Worker(scheduler, **options, **LOOPBACK) for _ in range(int(count))]
     await asyncio.gather(*(worker.finished() for worker in workers))
@@ -38,9 +50,7 @@ def measure(client, workers, seconds, folder):
         time.sleep(seconds * (0.75 + a / 2))
         return {"y": a + b, "start": start, "end": time.time(), "process": os.getpid()}
 
-    study = sd.Study.create(
-        folder, {"a": stats.uniform(), "b": stats.uniform()}, 2 * workers, seed=0
-    )
+    study = sd.Study.create(folder, {"a": stats.uniform(), "b": stats.uniform()}, workers, seed=0)
     start, cpu = time.time(), time.process_time()
     status = study.run(model, repeats=0, client=client, progress=False)
     wall, cpu, files = time.time() - start, time.process_time() - cpu, psutil.Process().num_fds()
@@ -65,7 +75,7 @@ def main(argv=None):
     options = parser.parse_args(argv)
     if options.host:
         return asyncio.run(host(*options.host))
-    workers, seconds = (10, 2) if options.quick else (500, 40)
+    workers, seconds = (10, 2) if options.quick else (500, 45)
     allow_open_files(workers)
     settings = {"processes": False, "protocol": "tcp://", "scheduler_kwargs": {"dashboard": False}}
     with (
