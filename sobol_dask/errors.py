@@ -1,4 +1,4 @@
-"""Errors that a user can mend, and the package's one warning."""
+"""Errors that a user can fix, and the package's one warning."""
 
 on_command_line = False
 

@@ -50,7 +50,7 @@ def project(
     outputs : xarray.Dataset or xarray.DataArray
         ``study.outputs`` or an expression of it. Outputs without `dim` are left as they are.
     basis : {"fourier", "cosine", "legendre", "pca"} or array
-        Functions of your own are rows (m, *grid), or a ``DataArray`` over `dim` and one more
+        Functions of your own are rows ``(m, *grid)``, or a ``DataArray`` over `dim` and one more
         dimension. They are orthonormalized in their order.
     dim : str or sequence of str, optional
         Needed if the outputs have several. ``"pca"`` and your own basis can span more than one.
@@ -60,7 +60,7 @@ def project(
     weights : {"trapezoid", "uniform"} or array
         The quadrature weights of the grid. A dimension without numeric labels has uniform ones.
     return_basis : bool
-        Also return the functions, with dimensions (basis, *dim).
+        Also return the functions, with dimensions ``(basis, *dim)``.
     client : distributed.Client, optional
         By default the active client, or else dask's threads.
 
@@ -69,6 +69,27 @@ def project(
     xarray.Dataset or xarray.DataArray
         Like `outputs`, with a last dimension ``basis`` in place of `dim`. With `return_basis`, a
         pair of such objects: the coefficients and the functions.
+
+    Notes
+    -----
+    **Weights.** With ``"trapezoid"`` the basis spans the first point to the last, which is also
+    Fourier's period. Otherwise it reaches half a step further at each end, which suits a periodic
+    grid without its end point. A point of weight 0 may hold NaN. Cells that are NaN in every run
+    are a mask, and are left out.
+
+    **The number of terms.** Outputs share the dimension ``basis``, so each gets as many as the one
+    that needs most. ``"decay"`` assumes that the l-th term falls as l^−(δ+1), fits δ to the first
+    4√n terms, refuses δ ≤ 1, and takes the geometric middle of n^(1/2δ) ≪ m ≪ √n. It can keep
+    little of an output whose large terms come late, so check the share.
+
+    **Failed runs.** The fit and the share use the complete samples before the first unfinished
+    one. The coefficients keep each run's status, so `analyze` refuses or drops the same runs.
+
+    **Cost.** A fixed basis reads the outputs twice. ``"pca"`` is exact on up to 2,000 points, in
+    three reads; beyond that it iterates until a step gains under 0.01%. For a share, 64 terms are
+    tried (16 on over 32,768 points), then four times as many, with more reads each time. The basis
+    is held in memory, a few times over. Each analysis of the coefficients reads the outputs
+    again, unless you ``load()`` them.
 
     Examples
     --------

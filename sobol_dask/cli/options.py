@@ -82,21 +82,21 @@ analysis = _as_dict(
     click.option(
         "--estimator",
         type=_words(*METHODS),
-        help="[default: auto]",
+        help="How to estimate the indices.  [default: auto]",
     ),
     click.option(
         "--confidence",
         type=click.FloatRange(0, 1, min_open=True, max_open=True),
         help="The level of the intervals.  [default: 0.95]",
     ),
-    click.option("--interval", type=_words(*INTERVALS), help="How to make them."),
+    click.option("--interval", type=_words(*INTERVALS), help="How to make the intervals."),
     click.option(
         "--weights",
         metavar="NAME|FILE.nc",
         help=f"Of the coordinates: {', '.join(WEIGHTS)}, or a NetCDF file.",
     ),
     click.option("--joint", is_flag=True, default=None, help="Add one index over all outputs."),
-    click.option("--cumulative", metavar="DIM", help="Add the indices up to each point of it."),
+    click.option("--cumulative", metavar="DIM", help="Add the indices up to each point of DIM."),
     click.option("--shapley", is_flag=True, default=None, help="Add Shapley effects."),
     click.option(
         "--on-failed",
@@ -124,12 +124,14 @@ ensemble = _as_dict(
         multiple=True,
         help="For an ensemble in a table, NetCDF or zarr: its inputs, as a,b or k_* or first:last.",
     ),
-    click.option("--outputs", metavar="NAMES", multiple=True, help="[default: all other numbers]"),
+    click.option(
+        "--outputs", metavar="NAMES", multiple=True, help="Its outputs.  [default: other numbers]"
+    ),
     click.option("--inputs-from", type=EXISTING_FILE, help="A table with each run's inputs."),
     click.option(
         "--distributions",
         type=EXISTING_FILE,
-        help="A study file or parameter file that declares them.  [default: as sampled]",
+        help="A study file or parameter file with their distributions.  [default: as sampled]",
     ),
     click.option("--group", metavar="NAME=A,B", multiple=True, help="Inputs that share one index."),
     click.option("--subset", metavar="A,B", multiple=True, help="A further set with an index."),
@@ -149,7 +151,7 @@ _scheduler = _together(
         "--connect-timeout",
         type=click.FloatRange(0, min_open=True),
         metavar="SECONDS",
-        help="To wait for it.  [default: 60]",
+        help="How long to wait for the scheduler.  [default: 60]",
     ),
     click.option("--tls-ca-file", type=EXISTING_FILE, help="The scheduler's TLS authority."),
     click.option("--tls-cert", type=EXISTING_FILE, help="Your certificate for it."),
@@ -168,7 +170,7 @@ cluster = _as_dict(
     click.option("--workers", type=COUNT, help="Local workers.  [default: as many as fit]"),
     click.option("--jobs", type=COUNT, help="Jobs to keep in a batch queue."),
     click.option("--interface", metavar="NAME", help="The network of the compute nodes, as ib0."),
-    click.option("--host", metavar="ADDRESS", help="Or this machine's address on that network."),
+    click.option("--host", metavar="ADDRESS", help="This machine's address, if no interface."),
     _scheduler,
     click.option("--dashboard/--no-dashboard", default=None, help="Serve dask's dashboard."),
 )

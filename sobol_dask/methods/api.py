@@ -57,7 +57,8 @@ def analyze(
         The probability that an interval holds the true index.
     weights : array, str or mapping, optional
         How much each coordinate counts in the generalized indices: a ``DataArray`` over some of
-        the output's dimensions (cell areas, a mask); a positive semi-definite matrix;
+        the output's dimensions (cell areas, a mask); a positive semi-definite matrix, as
+        an array (k, k) or a ``DataArray`` with a second dimension for each of the output's;
         ``"trapezoid"`` for an uneven grid; ``"cell_size"`` for a mesh; ``"unit_variance"``;
         ``"uniform"``; or a mapping from output to one of those.
     joint : bool or mapping, optional

@@ -143,7 +143,13 @@ class Command(Described):
                 raise RunFailure(failure.reason, detail, failure.killed) from None
 
     def check(self, input_names: Collection[str]) -> None:
-        """Name the mistakes that show without a run. `Study.run` calls this first."""
+        """Name the mistakes that show without a run. `Study.run` calls this first.
+
+        Parameters
+        ----------
+        input_names : collection of str
+            The study's inputs, to compare with the placeholders.
+        """
         texts = [*self._args, *self._env.values(), *self._templates.values()]
         known = [*dict.fromkeys([*input_names, *self._processes.placeholders()])]
         used = set().union(*(text.names(known) for text in texts))

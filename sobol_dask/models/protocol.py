@@ -24,7 +24,13 @@ class Described(ABC):
 
     @abstractmethod
     def check(self, input_names: Collection[str]) -> None:
-        """Raise for the mistakes that show without a run."""
+        """Raise for the mistakes that show without a run.
+
+        Parameters
+        ----------
+        input_names : collection of str
+            The names of the study's inputs.
+        """
 
     @abstractmethod
     def fingerprint(self) -> dict[str, object]:

@@ -24,7 +24,11 @@ class Result(Parts):
     ----------
     generalized : xarray.Dataset
         One index for each whole output, with dimensions (output, input): ``first_order`` and
-        ``total_order``, each with ``_low`` and ``_high`` for its interval.
+        ``total_order``, each with ``_low`` and ``_high`` for its interval, and the output's
+        ``variance``. If they were asked for, also ``shapley``, and ``second_order`` over
+        (input, other). A subset is one more input, such as ``"m+k"``. With a surrogate,
+        ``surrogate_r2`` is the share of the variance that it explains, and ``unexplained`` the
+        share of the widest interval that is due to the rest.
     per_coordinate : mapping of str to xarray.Dataset
         For each output, the same indices at every time or cell, with its ``mean`` and
         ``variance``, and ``constant`` where nothing varies.
@@ -152,6 +156,15 @@ class Result(Parts):
         -------
         Axes or ndarray of Axes
             An array for maps, main effects, and the bars of several outputs.
+
+        Notes
+        -----
+        Bars and the matrix stop at the 40 leading inputs, and maps at eight. In a series of more
+        than 2,000 points, or a map of more than 500 a side, neighbours are pooled by their
+        variance. So is a mesh over time, unless `at` picks a time. Curves are shaded where the
+        variance is under 0.1% of its peak. The stacked variance draws negative shares as 0, and
+        scales down shares that add up to more than 1. Names in a script that the font lacks need
+        another ``rcParams["font.family"]``.
         """
         # The one call upwards. Importing matplotlib takes longer than most analyses.
         plot = pkgutil.resolve_name("sobol_dask.report.choose:plot")
@@ -160,13 +173,21 @@ class Result(Parts):
     def to_dataframe(self, output: str | None = None) -> pd.DataFrame:
         """The generalized indices, a row for each output and input.
 
-        Given an ``output``, its per-coordinate indices instead, a row for each input and
-        coordinate.
+        Parameters
+        ----------
+        output : str, optional
+            Give this output's per-coordinate indices instead, a row for each input and coordinate.
         """
         return export.dataframe(self, output)
 
     def to_json(self, *, per_coordinate: bool = False) -> str:
-        """The attributes and the generalized indices as strict JSON, with ``null`` for NaN."""
+        """The attributes and the generalized indices as strict JSON, with ``null`` for NaN.
+
+        Parameters
+        ----------
+        per_coordinate : bool
+            Add the indices of each coordinate.
+        """
         return export.json_text(self, per_coordinate=per_coordinate)
 
     def save(self, path: str | os.PathLike[str], *, output: str | None = None) -> None:
@@ -186,5 +207,11 @@ class Result(Parts):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a result from NetCDF or zarr. From zarr, per-coordinate indices stay lazy."""
+        """Read a result from NetCDF or zarr. From zarr, per-coordinate indices stay lazy.
+
+        Parameters
+        ----------
+        path : path or URL
+            A ``.nc`` or ``.zarr`` that `save` wrote. If it is damaged, `StoreError` is raised.
+        """
         return cls(**vars(storage.load(path)))

@@ -92,7 +92,8 @@ class Study:
             study is `n` plain runs.
         correlation : dict, labelled matrix or path, optional
             Correlations between the normal scores of continuous inputs, as in
-            ``{("a", "b"): 0.6}``. The study then has only plain runs.
+            ``{("a", "b"): 0.6}``; or a labelled DataFrame, or its CSV file. Pairs that are left
+            out are 0. The study then has only plain runs.
         storage_options : dict, optional
             Passed to fsspec for a URL. They go to the workers, and never into the store.
         """
@@ -104,12 +105,24 @@ class Study:
 
     @classmethod
     def open(cls, store: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> Study:
-        """Open a stored study. This runs no code from the store and changes nothing."""
+        """Open a stored study. This runs no code from the store and changes nothing.
+
+        Parameters
+        ----------
+        store, storage_options
+            As in `create`.
+        """
         return cls(Snapshot.open(Location.of(store, storage_options)).location)
 
     @staticmethod
     def exists(store: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> bool:
-        """Tell whether there is a study at this path or URL."""
+        """Tell whether there is a study at this path or URL.
+
+        Parameters
+        ----------
+        store, storage_options
+            As in `create`.
+        """
         return Snapshot.find(Location.of(store, storage_options)) is not None
 
     def run(
@@ -149,7 +162,7 @@ class Study:
         client : distributed.Client, optional
             By default the active client, or else local worker processes.
         timeout : float, optional
-            Seconds after which a run is killed and fails.
+            Seconds after which a run is killed and fails. By default a run may hang for ever.
         retries : int
             Further attempts at a run that fails.
         retry_failed : bool
@@ -165,7 +178,7 @@ class Study:
         allow_model_change : bool
             Go on although the model differs from the one that made the stored runs.
         stop_early : bool
-            Raise `ModelError` when 95% of the first runs fail.
+            Raise when 95% of the first runs fail, or when workers keep dying before any run ends.
         workdir : path, optional
             Where runs get their folders; by default ``<store>.runs``.
         isolate : bool
@@ -178,9 +191,12 @@ class Study:
             outputs. A difference is warned of, and stays in the `status`.
         ragged : bool or str
             Keep each run's curves on their own points and to their own end, which becomes an
-            output such as ``time_end``. A name says along which dimension. See `align`.
+            output such as ``time_end``. Their points must rise; a bare array's count from 0, and
+            the end of dates is in days. A name says along which dimension: by default the one that
+            differs among the first runs, or else the one named like a time. See `align`.
         keep_missing : bool
-            Keep a run that is NaN in cells where others are not. By default it fails.
+            Keep a run that is NaN in cells where others are not. By default it fails. With
+            `ragged`, a curve that is padded with NaN ends at its last value.
         """
         options = {k: v for k, v in locals().items() if k not in ("self", "model")}
         codes = evaluate(self._location, model, RunOptions(**options))
@@ -217,8 +233,20 @@ class Study:
     ) -> planning.Plan:
         """Show the inputs' ranges and count the runs; with a model, also estimate the cost.
 
-        The estimate comes from a few pilot runs, which are kept. With a `budget`, it is also
-        given for that many runs. Other keywords are those of `run`.
+        Parameters
+        ----------
+        model : callable, optional
+            As in `run`. The estimate comes from a few of its runs, which are kept.
+        budget : int, optional
+            Also give the cost of this many runs.
+        **options
+            Any keywords of `run`.
+
+        Returns
+        -------
+        object
+            It prints as a table, and has ``runs``, ``pending``, ``seconds_per_run``,
+            ``core_hours``, ``store_bytes`` and ``store_files``.
         """
         settings = RunOptions(**options)
         if model is not None:
@@ -233,30 +261,76 @@ class Study:
         second_order: bool | None = None,
         paired: int | None = None,
     ) -> None:
-        """Add samples up to `n`, or arms. Every run is kept, and `run` makes the new ones.
+        """Add samples or arms. Every run is kept, and `run` makes the new ones.
 
-        `paired` raises the number of samples that have every arm. Without it, a study that was
-        never given that number stays fully paired, and any other keeps its number.
+        Parameters
+        ----------
+        n : int, optional
+            The new number of base samples.
+        subsets, second_order : optional
+            To add, as in `create`.
+        paired : int, optional
+            The new number of samples that have every arm. Without it, a study that was never given
+            that number stays fully paired, and any other keeps its number.
         """
         defining.extend(self._location, self._live, n, subsets, second_order, paired)
 
     def analyze(self, outputs: analysing.Outputs = None, **options: Any) -> Result:
-        """Estimate the indices of the outputs, of those that are named, or of an expression.
+        """Estimate the indices from the stored runs.
 
-        Keywords are those of `sobol_dask.analyze`.
+        Parameters
+        ----------
+        outputs : str, list of str or xarray object, optional
+            The names of some outputs, or an expression of `outputs`. By default all.
+        **options
+            Any keywords of `sobol_dask.analyze`.
+
+        Returns
+        -------
+        Result
         """
         return analysing.analyze(self._snapshot(), outputs, options)
 
     def convergence(self, outputs: analysing.Outputs = None, **options: Any) -> xr.Dataset:
-        """Tabulate the generalized indices and their intervals against `n`, with no new runs."""
+        """Tabulate the generalized indices and their intervals against `n`, with no new runs.
+
+        Parameters
+        ----------
+        outputs : str, list of str or xarray object, optional
+            The names of some outputs, or an expression of `outputs`. By default all.
+        **options
+            Any keywords of `sobol_dask.analyze`.
+
+        Returns
+        -------
+        xarray.Dataset
+            What the first 16, 32, 64, ... samples give, and what all do, for `plot_convergence`.
+        """
         return analysing.convergence(self._snapshot(), outputs, options)
 
     def report(self, path: StorePath, **options: Any) -> None:
-        """Write one self-contained HTML page. Keywords are those of `analyze`."""
+        """Write one self-contained HTML page.
+
+        Parameters
+        ----------
+        path : path
+            An earlier report there is replaced, and any other file is refused.
+        **options
+            Any keywords of `sobol_dask.analyze`.
+        """
         analysing.report(self._snapshot(), path, options)
 
     def status(self) -> tables.Status:
-        """Count the runs that are `done`, `failed` and `pending`, with `reasons` and `findings`."""
+        """Count the runs, also while another process makes them.
+
+        Returns
+        -------
+        object
+            It prints as a summary. ``done``, ``failed``, ``pending`` and ``total`` are counts,
+            ``reasons`` counts the failures by reason, ``findings`` are doubts about the runs, and
+            ``driver`` is who is running. ``usage`` has the runs ``lost`` with their workers, the
+            hosts ``set_aside``, and ``paid_seconds``, ``stored_seconds`` and ``useful_share``.
+        """
         return tables.status(self._snapshot())
 
     def failures(self) -> pd.DataFrame:
@@ -264,7 +338,13 @@ class Study:
         return tables.failures(self._snapshot())
 
     def plot_failures(self, *, ax: Any = None) -> Any:
-        """Draw where in each input's range the runs fail, and return the array of axes."""
+        """Draw where in each input's range the runs fail, and return the array of axes.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            Where to draw, as in `Result.plot`.
+        """
         return analysing.plot_failures(self._snapshot(), ax)
 
     def replay(
@@ -277,12 +357,33 @@ class Study:
         isolate: bool = False,
         files: Sources = (),
     ) -> Any:
-        """Call the model here with one run's inputs, and return its output. Nothing is stored."""
+        """Call the model here with one run's inputs, and return its output. Nothing is stored.
+
+        Parameters
+        ----------
+        model : callable
+            It runs in this process, so a debugger can follow it.
+        run : str
+            An id such as ``"s12a3"``, as `failures` lists them.
+        vectorized, interpolate, isolate, files
+            As in `Study.run`.
+        """
         model = isolated(model, isolate, files)
         return replaying.replay(self._snapshot(), model, run, vectorized, interpolate)
 
     def verify(self, *, requeue: bool = False) -> list[verification.Damage]:
-        """Read the whole store and list its damaged chunks; `requeue` makes their runs pending."""
+        """Read the whole store, and list its damaged chunks.
+
+        Parameters
+        ----------
+        requeue : bool
+            Make their runs pending, so that `run` makes them again.
+
+        Returns
+        -------
+        list
+            Each item has ``chunk``, ``problem`` and ``runs``.
+        """
         if not requeue:
             return verification.verify(self._snapshot(), requeue=False)
         with Claim(self._location):
@@ -293,7 +394,13 @@ class Study:
         return tables.pending(self._snapshot())
 
     def export_pending(self, path: StorePath) -> None:
-        """Write `pending` as CSV, for runs to be made elsewhere."""
+        """Write `pending` as CSV, for runs to be made elsewhere.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. Its column ``run`` has the ids that `ingest` needs.
+        """
         write_pending(self.pending(), path)
 
     def ingest(
@@ -307,9 +414,21 @@ class Study:
     ) -> tables.Status:
         """Store runs that were made elsewhere, in any order and any number of batches.
 
-        `results` is a table, or its path, with a column ``run``; or a dict from id to output. A
-        batch with an unknown id or a conflicting duplicate is refused, and changes nothing. The
-        keywords are those of `run`.
+        A batch with an unknown id, a conflicting duplicate or inputs other than the study's is
+        refused, and changes nothing.
+
+        Parameters
+        ----------
+        results : path, data frame, xarray object or dict
+            A table with a column ``run``; an xarray object with that dimension; or a dict from
+            each id to what a model would return, with None for a failed run.
+        coords, interpolate, ragged, keep_missing
+            As in `run`.
+
+        Returns
+        -------
+        object
+            The `status`.
         """
         external.ingest(
             self._location, results, coords, interpolate, ragged=ragged, keep_missing=keep_missing

@@ -113,17 +113,22 @@ def build_distribution(family: str, parameters: dict[str, Any], others: Iterable
         raise Mistake("its parameters are too large to compute with. Check their units.") from None
 
 
+def usage(family: str) -> str:
+    """List each way of giving a family's parameters."""
+    return "; or ".join(map(_usage, DISTRIBUTIONS[family]))
+
+
 def _pick_form(family: str, given: dict[str, Any]) -> Builder:
     forms = DISTRIBUTIONS[family]
     form = max(forms, key=lambda form: len(given.keys() & _keys(form).keys()))
     keys = _keys(form)
-    usage = f"{family} takes {'; or '.join(map(_usage, forms))}."
+    advice = f"{family} takes {usage(family)}."
     for key in given:
         if key not in keys:
-            raise Mistake(f"does not belong here: {usage}", key)
+            raise Mistake(f"does not belong here: {advice}", key)
     for key, default in keys.items():
         if key not in given and default is inspect.Parameter.empty:
-            raise Mistake(f"is missing: {usage}", key)
+            raise Mistake(f"is missing: {advice}", key)
     return form
 
 

@@ -1,4 +1,7 @@
-"""Every table and key of a study file. A table's title says where its keys go."""
+"""Every table and key of a study file. A table's title says where its keys go.
+
+The string under a field is its entry in the manual, in Markdown.
+"""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -65,19 +68,33 @@ class ModelTable(Section, title="under [model]"):
     """A Python function, or a program with the keywords of `Command`."""
 
     function: Text | None = None
+    """`"file.py:name"` or `"package.module:name"`. The file may import those beside it."""
     vectorized: bool = False
+    """The function takes arrays, and returns the runs along the first axis."""
     command: Annotated[list[str], Field(min_length=1), BeforeValidator(_no_shell)] | None = None
+    """A program and its arguments, as a list. No shell is used."""
     templates: Annotated[Any, BeforeValidator(_paths)] = None
+    """Text files in which each `{{input}}` is filled in: a list, or a table of name = path."""
     files: Annotated[Any, BeforeValidator(_paths)] = None
+    """Files and folders to copy into the run's folder as they are."""
     stdin: Text | None = None
+    """The template or file to give as standard input."""
     output: Text | None = None
+    """The file that the program writes. By default, its standard output."""
     coordinate: Annotated[Any, BeforeValidator(_column)] = None
+    """The column that labels the rows, by heading or by position from 0."""
     columns: Annotated[Any, BeforeValidator(_columns)] = None
+    """The columns to keep: a list, or a table of output = column."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark, for a file that does not show it."""
     parser: Text | None = None
+    """`"file.py:name"` of a function that reads the run's folder, in place of the four above."""
     env: dict[str, str] | None = None
+    """Environment variables to add."""
     ranks: Count | None = None
+    """The processes of an MPI program."""
     threads: Count | None = None
+    """The threads of each rank."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -96,12 +113,19 @@ class Grid(Section):
     """The coordinate of one dimension of the output."""
 
     values: Annotated[list[Any], Field(min_length=1)] | None = None
+    """The points, as numbers or text, in place of `start` and `stop`."""
     start: float | None = None
+    """The first point."""
     stop: float | None = None
+    """The last point."""
     count: Annotated[Whole, Field(ge=2, lt=MAX_GRID)] | None = None
+    """The number of points."""
     step: Annotated[float, Field(gt=0)] | None = None
+    """The distance between points, in place of `count`."""
     spacing: Annotated[Literal["linear", "log"], Word] = "linear"
+    """How `count` points are spread."""
     units: str | None = None
+    """Such as `"s"`."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -161,17 +185,29 @@ class RunTable(Section, title="under [run]"):
     """Options of `Study.run`."""
 
     timeout: Seconds | None = None
+    """The time after which a run is killed, and has failed. By default it may hang for ever."""
     retries: Annotated[Whole, Field(ge=0)] = 0
+    """Further attempts at a run that fails."""
     cores: Count = 1
+    """The cores of one run. For an MPI program, `ranks × threads` by default."""
     memory: Bytes | None = None
+    """The most memory that one run may use."""
     interpolate: bool = False
+    """Map each run's own grid onto `[coords]`, or else onto that of one of the first runs."""
     stop_early: bool = True
+    """Stop when nearly all the first runs fail."""
     workdir: FilePath | None = None
+    """Where runs get their folders. By default, the store's path with `.runs` added."""
     isolate: bool = False
+    """Give each run of a function a fresh folder."""
     files: Annotated[Any, BeforeValidator(_paths)] = None
+    """Files and folders to copy into that folder."""
     repeats: Annotated[Whole, Field(ge=0)] = 2
+    """Runs to make twice, to see that equal inputs give equal outputs."""
     ragged: Annotated[Any, BeforeValidator(_ragged)] = False
+    """Keep each curve on its own points, to its own end. A name says along which dimension."""
     keep_missing: bool = False
+    """Keep runs that are NaN in cells where others are not."""
 
 
 def _scales(value: object) -> object:
@@ -200,37 +236,54 @@ class AnalysisTable(Section, title="under [analysis]"):
     """Options of `Study.analyze`."""
 
     estimator: Annotated[Literal[*METHODS], Word] | None = None  # type: ignore[valid-type]
+    """How to estimate the indices; `"auto"` by default."""
     confidence: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """The level of the intervals; 0.95 by default."""
     interval: Annotated[Literal[*INTERVALS], Word] | None = None  # type: ignore[valid-type]
+    """How to make the intervals; `"asymptotic"` by default."""
     weights: Text | None = None
+    """`"uniform"`, `"trapezoid"`, `"cell_size"`, `"unit_variance"`, or a NetCDF file of them."""
     shapley: bool = False
+    """Add Shapley effects."""
     cumulative: Text | None = None
+    """A dimension, such as `"time"`. `--out` and the report get the indices up to each point."""
     joint: Annotated[Any, BeforeValidator(_scales)] = None
+    """`true` adds one index over all outputs. Or give their scales: `{ T = 100, p = 1e5 }`."""
     on_failed: Annotated[Literal[*ON_FAILED], Word] | None = None  # type: ignore[valid-type]
+    """Refuse failed runs, as by default, or leave out each sample that has one."""
     align: Annotated[Any, BeforeValidator(_alignment)] = None
+    """For ragged curves: `"hold"`, `"rescale"`, `"common"` or `{ how = "fill", value = 0 }`."""
     missing: Annotated[Any, BeforeValidator(_missing)] = None
+    """For cells that some runs lack: `"drop"`, or a number to fill them with."""
 
 
 class PrecisionTable(Section, title="under [precision]"):
     """The target and the budget of `Study.run_until`."""
 
     half_width: Annotated[float, Field(gt=0, lt=1)]
+    """Stop once every generalized interval is at most this far to either side."""
     max_runs: Count | None = None
+    """In place of `budget`: start at `n`, and double it within this many runs in all."""
 
 
 class ProjectionTable(Section, title="under [projection]"):
     """Store coefficients in a basis instead of the output itself."""
 
     basis: Annotated[Literal["fourier", "cosine", "legendre"], Word]
+    """The functions whose coefficients are stored in place of the output."""
     dim: Text
+    """The dimension to project, whose grid is under `[coords]`."""
     m: Count
+    """The number of coefficients."""
 
 
 class StorageTable(Section, title="under [storage]"):
     """Where an object store is. Credentials come from the environment, never from the file."""
 
     endpoint_url: Text | None = None
+    """The address of an object store that is not at AWS."""
     profile: Text | None = None
+    """A profile in `~/.aws`."""
 
     @model_validator(mode="wrap")
     @classmethod
@@ -249,26 +302,45 @@ class ClusterTable(Section, title="under [cluster]"):
     """Where to run. The keys of other kinds are kept, so that a flag can switch between them."""
 
     kind: Annotated[Literal["local", "scheduler", "slurm", "pbs", "lsf", "sge"], Word] = "local"
+    """Where to run."""
     dashboard: Any = True
+    """`true` serves it on 127.0.0.1, at port 8787 if that is free. Or `false`, or `"HOST:PORT"`."""
     workers: Count | None = None
+    """Local: runs at a time. By default, as many as `cores` and `memory` allow."""
 
     scheduler: Text | None = None
+    """Scheduler: its address."""
     scheduler_file: FilePath | None = None
+    """Scheduler: instead, the file that `dask scheduler --scheduler-file` writes."""
     tls_ca_file: FilePath | None = None
+    """Scheduler: its authority's certificate, as PEM. By default dask's configuration decides."""
     tls_cert: FilePath | None = None
+    """Scheduler: your certificate."""
     tls_key: FilePath | None = None
+    """Scheduler: your key, unless it is in `tls_cert`."""
     connect_timeout: Seconds = 60
+    """Scheduler: how long to wait for it, or for its file."""
 
     jobs: Count = 1
+    """Queue: the most jobs to keep waiting or running."""
     runs_per_job: Count = 1
+    """Queue: runs side by side in a job. Raise it to fill whole nodes."""
     walltime: Seconds = 4 * 3600
+    """Queue: the length of a job."""
     queue: Text | None = None
+    """Queue: the partition or queue. By default, the site's."""
     account: Text | None = None
+    """Queue: the account or project."""
     directives: list[Text] = Field(default_factory=list)
+    """Queue: more header lines, such as `["--constraint=avx512"]`."""
     setup: list[Text] = Field(default_factory=list)
+    """Queue: shell lines to run before the worker starts."""
     interface: Text | None = None
+    """Queue: the network on which compute nodes reach the driver. This or `host` is required."""
     host: Text | None = None
+    """Queue: the driver's address on that network, where nodes name the interface differently."""
     logs: FilePath | None = None
+    """Queue: a shared folder for each job's output. By default `job-logs`."""
 
     @field_validator("dashboard")
     @classmethod
@@ -295,16 +367,27 @@ class StudyTable(Section, title="at the top of the file, above every [heading]")
     """A whole study file."""
 
     budget: Count | None = None
+    """The most runs to make, spent where they narrow the intervals most."""
     n: Annotated[Whole, Field(ge=2)] | None = None
+    """Base samples, each run in every arm. With `budget`, the plain runs to start from."""
     paired: Annotated[Whole, Field(ge=0)] | None = None
+    """Only this many first samples get the arms other than A. By default all; 0 with `budget`."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] | None = None
+    """The sampler's seed. By default one is drawn, and stored."""
     sampler: Annotated[Literal[*SAMPLERS], Word] = "sobol"  # type: ignore[valid-type]
+    """How the inputs are drawn."""
     store: Text | None = None
+    """A folder or an `s3://` URL. By default, this file's name with `.zarr`."""
     inputs: Any
+    """The table `[inputs]`, or the path of a parameter file."""
     correlation: Any = None
+    """Pairs, as in `correlation.a.b = 0.6`, or the path of a labelled matrix in CSV."""
     groups: dict[str, list[str]] | None = None
+    """Inputs that share one index in place of their own, as in `groups.site = ["soil", "rain"]`."""
     subsets: list[list[str]] | None = None
+    """Sets that get an index beside their members', such as `[["m", "k"]]`."""
     second_order: bool = False
+    """Add the interaction of every pair."""
     model: ModelTable | None = None
     coords: dict[str, Annotated[Grid, BeforeValidator(_grid)]] = Field(default_factory=dict)
     projection: ProjectionTable | None = None

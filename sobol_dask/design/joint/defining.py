@@ -33,11 +33,14 @@ class Joint:
     source : table, multivariate distribution, or dict of distributions
         A table's rows are drawn whole, as for a posterior or a set of scenarios. It may be a data
         frame, a dict of columns, a list of dicts, an array, an xarray Dataset, or the path of a
-        CSV file or a workbook. A column may hold an array in each row.
+        CSV file or a workbook. A column may hold numbers, text, or an array in each row. A
+        posterior's dimensions ``chain`` and ``draw`` become the rows.
 
-        A multivariate distribution is one of SciPy's, OpenTURNS' or chaospy's.
+        A multivariate distribution is one of SciPy's, OpenTURNS' or chaospy's, or a
+        ``gaussian_kde``.
 
-        The distributions in a dict are independent but for `constraint`.
+        The distributions in a dict are independent but for `constraint`. A dict of nothing but
+        lists is a table.
     names : list of str, optional
         The columns to keep; or names for those of an array, or a distribution's variables.
     weights : array or str, optional
@@ -45,7 +48,12 @@ class Joint:
     constraint : str or callable, optional
         A condition that every draw meets, such as ``"a < b"``. A function takes the values that
         it needs as keyword arguments. The store can keep only text, so with a function the study
-        is extended through `Study.create` and the original inputs.
+        is extended through `Study.create` and the original inputs. At least 1 draw in 1,000 must
+        meet it.
+
+        Text may use ``+ - * / ** %``, comparisons, ``and``, ``or``, ``not``, ``abs``, ``sqrt``,
+        ``exp``, ``log``, ``log10``, ``sin``, ``cos``, ``tan``, ``min`` and ``max``. Put a name
+        with spaces between backticks.
 
     Examples
     --------

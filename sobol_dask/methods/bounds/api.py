@@ -71,6 +71,16 @@ def concentration_bounds(
         n at which the corollary meets the tolerance, and ``n_asymptotic`` the n that the normal
         limit suggests. The attribute ``estimated`` names those of ρ and V that were not given.
 
+    Notes
+    -----
+    The intervals come from the paper's corollary, with half of the risk on each side, and are cut
+    to [0, 1]. ``n_bound`` grows as ρ⁴, so halving ρ divides it by 16. The bounds are strict only
+    if both `rho` and `variance` are given.
+
+    The call refuses wherever the proof fails: another or an unknown sampler; a norm above ρ; a run
+    that is failed, missing or not finite; correlated inputs; and principal components or
+    ``"unit_variance"`` weights, which are estimated from the same runs.
+
     Examples
     --------
     >>> import numpy as np

@@ -66,6 +66,16 @@ def matrix_indices(
         ``_low`` and ``_high``. ``covariance`` is Σ, ``closed_covariance`` is C_u, and
         ``matrix_index`` is T^{u,μ}, on the ``axes`` of Σ in the order of rising ``eigenvalue``.
 
+    Notes
+    -----
+    Each T takes its Σ from the same two arms as its C_u, as the paper does, so it is close to the
+    trace that ``covariance`` would give, but not equal. Inverting Σ biases T by about k / n, and
+    the interval is widened for that. A warning is given if n is under 10 k, or the output is
+    heavy-tailed. The outputs are read twice.
+
+    An eigenvector has no natural sign, so rotating the output can flip signs off the diagonal of
+    ``matrix_index``. A warning says when two eigenvalues are too close to tell their axes apart.
+
     Examples
     --------
     >>> import numpy as np
