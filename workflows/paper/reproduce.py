@@ -44,6 +44,11 @@ class Settings:
         return study.outputs
 
 
+def analyze(outputs, **options):
+    """By the paper's estimator, whose numbers stay the same from release to release."""
+    return sd.analyze(outputs, estimator="janon", **options)
+
+
 def table(title, header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return f"## {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
@@ -75,8 +80,8 @@ def first_example(settings):
     with warnings.catch_warnings():
         # ‖Y‖² is a quartic of Gaussians, too heavy-tailed for intervals. Only estimates are used.
         warnings.simplefilter("ignore", sd.SobolDaskWarning)
-        of_norm = sd.analyze((y**2).sum("component")).per_coordinate["y"].first_order
-        each = sd.analyze(y.rename("y")).per_coordinate["y"]
+        of_norm = analyze((y**2).sum("component")).per_coordinate["y"].first_order
+        each = analyze(y.rename("y")).per_coordinate["y"]
     # A generalized index is the mean of its coordinates' indices, weighted by their variances.
     generalized = each.first_order.weighted(each.variance).mean("component")
     leads = [s.sel(input="x1") - s.sel(input="x2") for s in (of_norm, generalized)]
@@ -98,7 +103,7 @@ def second_example(settings):
     y = settings.outputs(
         "polar", models.polar, models.POLAR, settings.n, coords={"axis": ["x", "y"]}
     ).y
-    result, of_norm = sd.analyze(y), sd.analyze((y**2).sum("axis")).generalized
+    result, of_norm = analyze(y), analyze((y**2).sum("axis")).generalized
     each = result.per_coordinate["y"]
     cases = [
         ("first coordinate", each.sel(axis="x"), ["0.52", "0.36"], models.POLAR_INDICES),
@@ -116,7 +121,7 @@ def second_example(settings):
 
 def matrix_example(settings):
     outputs = settings.outputs("toy", models.toy, models.GAUSSIAN, settings.n)
-    s, t = sd.analyze(outputs).generalized, sd.matrix_indices(outputs)
+    s, t = analyze(outputs).generalized, sd.matrix_indices(outputs)
     true = zip(
         models.GAUSSIAN, models.TOY_INDICES["Gaussian"], models.TOY_MATRIX_INDICES, strict=True
     )
@@ -142,7 +147,7 @@ def coverage(outputs, n, trials, truth):
         with warnings.catch_warnings():
             # A trial counts whether or not it cautions against its own intervals.
             warnings.simplefilter("ignore", sd.SobolDaskWarning)
-            s = sd.analyze(trial, estimator="janon", per_coordinate=False).generalized
+            s = analyze(trial, per_coordinate=False).generalized
         hits.append((s.first_order_low.values <= truth) & (truth <= s.first_order_high.values))
     return np.mean(hits, axis=(0, 1))
 
@@ -190,8 +195,7 @@ def mass_spring(settings):
     random = settings.outputs(
         "spring-random", models.spring, models.SPRING, 2000, sampler="random", **options
     )
-    sobol = settings.outputs("spring", models.spring, models.SPRING, 2048, **options)
-    result, default = sd.analyze(random, estimator="janon"), sd.analyze(sobol).generalized
+    result = analyze(random)
     effects, variance = models.spring_variances()
     figures.per_time(
         result.per_coordinate["y"], effects / variance, settings.folder / "paper-per-time.png"
@@ -202,12 +206,11 @@ def mass_spring(settings):
             name,
             interval(*paper),
             estimate(result.generalized, name),
-            estimate(default, name),
             f"{truth.sel(input=name).item():.4f}",
         ]
         for name, paper in PAPER_SPRING.items()
     ]
-    header = ["Input", "Paper", "Ours, as the paper", "Ours, by default", "True"]
+    header = ["Input", "Paper", "Ours", "True"]
     return table("Generalized indices of the mass on a spring", header, rows)
 
 
