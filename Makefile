@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+# `make docs NOTEBOOK=force` runs the notebook's study, so that the site shows its outputs.
+NOTEBOOK ?= off
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmarks
+.PHONY: demo test test-slow lint docs benchmarks
 
 demo: $(VENV)/.has-test
 	$(BIN)/sobol-dask run workflows/mass_spring/study.toml
@@ -18,6 +20,12 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	rm -rf build/docs
+	$(BIN)/sphinx-build -q --fail-on-warning -c docs/site -D nb_execution_mode=$(NOTEBOOK) \
+		-d build/docs/cache . build/docs/html
+	@echo "Open build/docs/html/index.html"
 
 benchmarks: $(VENV)/.has-peers
 	$(BIN)/python -m benchmarks

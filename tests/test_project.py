@@ -1,8 +1,7 @@
-"""The project as a whole: its layers, its manual, and its installation."""
+"""The project as a whole: its layers and its installation."""
 
 import ast
 import graphlib
-import os
 import re
 import shutil
 import site
@@ -13,11 +12,9 @@ from pathlib import Path
 
 import pytest
 
-import sobol_dask as sd
 from tests.support import ROOT, need
 
 PACKAGE = ROOT / "sobol_dask"
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     ["errors", "arrays", "registry"],
     ["text"],
@@ -48,10 +45,6 @@ def imports_in(file):
 def imports_of(part):
     for file in [*PACKAGE.glob(f"{part}/**/*.py"), *PACKAGE.glob(f"{part}.py")]:
         yield from imports_in(file)
-
-
-def examples_in(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
 def test_each_part_imports_only_those_below_it():
@@ -87,35 +80,6 @@ def test_libraries_stay_in_their_parts():
     libraries = {part: {name[0] for name in imports_of(part)} for parts in LAYERS for part in parts}
     assert [part for part, used in libraries.items() if "zarr" in used] == ["store"]
     assert libraries["design"] - sys.stdlib_module_names <= {"numpy", "scipy", "sobol_dask"}
-
-
-def test_every_public_name_loads_and_is_in_the_reference():
-    reference = (ROOT / "docs/reference.md").read_text()
-    members = [n for cls in (sd.Study, sd.Result) for n in vars(cls) if not n.startswith("_")]
-    assert all(getattr(sd, name).__doc__ for name in sd.__all__)
-    assert [
-        name for name in (*sd.__all__, *members) if not re.search(rf"\b{name}\b", reference)
-    ] == []
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_and_cited_tests_exist(page):
-    text = page.read_text()
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
-    tests = "".join(file.read_text() for file in ROOT.glob("tests/**/*.py"))
-    assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [*filter(examples_in, PAGES)], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(examples_in(page)))
-    environment = os.environ | {"MPLBACKEND": "agg"}
-    done = subprocess.run(
-        [sys.executable, "page.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ added:
 - A guard. A sequence can be blind to some interaction of a few inputs. That error is the same in
   every block, and it matters most to indices whose influences are small.
 
-The constants come from measurement: see docs/accuracy.md.
+The constants come from measurement: see docs/method.md.
 """
 
 import numpy as np

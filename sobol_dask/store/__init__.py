@@ -1,4 +1,4 @@
-"""The format on disk, described in docs/store-format.md. Only this folder imports zarr."""
+"""The format on disk, as in docs/reference/store-format.md. Only this folder imports zarr."""
 
 from sobol_dask.store.claim import Claim
 from sobol_dask.store.layout import Layout

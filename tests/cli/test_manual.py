@@ -1,29 +1,35 @@
-"""The manual leaves out no key, flag or distribution, and its examples are valid."""
+"""The reference can describe every table and flag, and the manual's study files are valid."""
 
 import re
 import tomllib
 
+import click
 import pytest
 
 from sobol_dask.cli import main
-from sobol_dask.cli.studyfile.distributions import DISTRIBUTIONS
+from sobol_dask.cli.studyfile import StudyFile
 from sobol_dask.cli.studyfile.fields import Section
-from sobol_dask.cli.studyfile.inputs import build_input
-from sobol_dask.cli.studyfile.schema import StudyTable
 from tests.support import ROOT
 
-MANUAL = "".join((ROOT / "docs" / page).read_text() for page in ("command-line.md", "clusters.md"))
+MANUAL = "".join(page.read_text() for page in sorted(ROOT.glob("docs/**/*.md")))
 
 
-def test_every_key_distribution_and_flag_is_mentioned():
-    keys = {key for table in Section.__subclasses__() for key in table.model_fields}
-    parameters = [p for command in main.commands.values() for p in command.params]
-    flags = {(p.secondary_opts or p.opts)[0] for p in parameters if p.opts[0].startswith("--")}
-    assert {*keys, *DISTRIBUTIONS, *flags, *main.commands} <= set(re.findall(r"[\w-]+", MANUAL))
+def test_every_table_is_in_the_reference():
+    """`make docs` then fails on a key that has no description."""
+    listed = re.findall(r"\{study-keys\} (\w+)", MANUAL)
+    assert sorted(listed) == sorted(table.__name__ for table in Section.__subclasses__())
+
+
+def test_every_flag_has_help():
+    flags = [p for c in main.commands.values() for p in c.params if isinstance(p, click.Option)]
+    assert [flag.name for flag in flags if not (flag.help or "").partition("[default")[0]] == []
 
 
 @pytest.mark.parametrize("example", re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL), ids=len)
-def test_an_example_is_valid(example):
-    data = {"n": 8, "inputs": {}} | tomllib.loads(example)
-    table = StudyTable.model_validate(data, context={"folder": ROOT})
-    assert all(build_input(entry) is not None for entry in table.inputs.values())
+def test_an_example_is_valid(example, tmp_path):
+    keys = tomllib.loads(example)
+    size = "" if "budget" in keys else "n = 8\n"
+    inputs = "" if "inputs" in keys else "inputs.x = { distribution = 'seed' }\n"
+    (tmp_path / "study.toml").write_text(size + inputs + example)
+    (tmp_path / "posterior.csv").write_text("c,d,w\n1,2,1\n3,5,2\n")
+    assert StudyFile.read(tmp_path / "study.toml").inputs
