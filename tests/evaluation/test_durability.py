@@ -109,11 +109,16 @@ def test_a_signal_stops_cleanly_and_a_resume_makes_the_rest(number, code, launch
     assert "To resume, run the same command" in driver.communicate()[1]
     assert driver.returncode == code
     wait_until(lambda: not any(is_running(process.pid) for process in family))
-    status, before = sd.Study.open(store).status(), len(lines(tmp_path / "calls"))
+
+    def successes():
+        """A failure that the signal may have caused is not kept, so failures are not counted."""
+        return sum(float(line.split()[2]) <= 0.9 for line in lines(tmp_path / "calls"))
+
+    status, before = sd.Study.open(store).status(), successes()
     assert status.driver is None
-    assert before - 2 <= 32 - status.pending < 32  # Only the two runs under way were lost.
+    assert before - 2 <= status.done and status.pending  # Only the two runs under way were lost.
     finish(launch(8, seconds=0))
-    assert len(lines(tmp_path / "calls")) - before == status.pending
+    assert successes() - before == sd.Study.open(store).status().done - status.done
     assert_whole(store, 8)
 
 

@@ -138,7 +138,8 @@ def test_conditional_draws_agree_with_the_closed_forms_where_both_apply(count):
     exact = projections.project(surrogate, False).gram
     drawn = [conditional.project(independent, fold, 8) for fold in range(8)]
     errors = np.array([one.gram - exact for one in drawn])
-    assert np.linalg.norm(errors.mean(axis=0)) < 0.02 * np.linalg.norm(exact)
+    standard_error = np.linalg.norm(errors.std(axis=0, ddof=1)) / 8**0.5
+    assert np.linalg.norm(errors.mean(axis=0)) < 2 * standard_error < 0.1 * np.linalg.norm(exact)
     assert 0.5 < np.linalg.norm([one.error for one in drawn]) / np.linalg.norm(errors) < 2
 
 

@@ -403,7 +403,10 @@ class StudyTable(Section, title="at the top of the file, above every [heading]")
             raise Invalid("is missing. Give it, or the most runs to make, as budget = 300.", "n")
         if self.precision and (self.budget is None) == (self.precision.max_runs is None):
             raise Invalid(
-                "give either this, or a budget at the top of the file.", "precision.max_runs"
+                f"{'is missing' if self.budget is None else 'limits the runs twice'}. Give either "
+                "this, or a budget at the top of the file.",
+                "precision",
+                "max_runs",
             )
         return self
 
