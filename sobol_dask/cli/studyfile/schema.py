@@ -326,7 +326,7 @@ class ClusterTable(Section, title="under [cluster]"):
     runs_per_job: Count = 1
     """Queue: runs side by side in a job. Raise it to fill whole nodes."""
     walltime: Seconds = 4 * 3600
-    """Queue: the length of a job."""
+    """Queue: the length of a job, in seconds or as in `"8h"`."""
     queue: Text | None = None
     """Queue: the partition or queue. By default, the site's."""
     account: Text | None = None
