@@ -27,7 +27,7 @@ def model(a, b):
     return a + 2 * b
 
 study = sd.Study.create("study.zarr", dict(a=stats.uniform(), b=stats.uniform()), n=16, seed=0)
-study.run(model)
+study.run(model, repeats=0)
 study
 """
 CLIENT = """
