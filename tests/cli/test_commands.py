@@ -244,7 +244,7 @@ def test_the_starter_study_plans_and_runs_with_every_option_switched_on(tmp_path
     assert "draught" in cli("run", file, *ONE_WORKER).stdout
     file.write_text(re.sub(r"(?m)^# (?=\w+ = |\[\w+\]$)", "", file.read_text()))
     result = json.loads(cli("run", file, *ONE_WORKER, "--json").stdout)
-    assert result["attrs"]["estimator"] == "surrogate"
+    assert "surrogate" in result["attrs"]["method"]
     assert result["attrs"]["stopped"] in ("precision", "budget")
 
 
