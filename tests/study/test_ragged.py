@@ -70,7 +70,7 @@ def test_runs_from_workers_are_kept_whole_through_an_extension(store, client):
     assert study.run(discharge, client=client).done == 72
     assert_whole(study)
     assert study.verify() == []
-    assert list(xr.open_zarr(store, consolidated=False).data_vars) == ["q", "time_end"]
+    assert sorted(xr.open_zarr(store, consolidated=False).data_vars) == ["q", "time_end"]
 
 
 @pytest.mark.parametrize("how", WAYS)
