@@ -19,6 +19,7 @@ import dask
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
+from threadpoolctl import threadpool_limits
 
 from sobol_dask.arrays import Arrays, Floats, add
 from sobol_dask.engine import tiles
@@ -48,6 +49,12 @@ _ASYMPTOTIC = "asymptotic, from held-out residuals"
 
 def analyze(prepared: Prepared) -> Result:
     """Estimate every index of every output."""
+    # The matrices are small and the folds run side by side, so threads in BLAS only contend.
+    with threadpool_limits(1, "blas"):
+        return _analyze(prepared)
+
+
+def _analyze(prepared: Prepared) -> Result:
     prepared, runs = _loaded(prepared), prepared.runs
     scheme, lost, notes = _scheme(prepared)
     space, measures = scheme.space, scheme.space.measures
