@@ -41,6 +41,7 @@ def field(n=64):
     return outputs_of(model, INPUTS, n).rename(dim_0="time", dim_1="node").assign_coords(time=time)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "paired", "n", "error"),
     [

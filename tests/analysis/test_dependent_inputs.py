@@ -11,6 +11,7 @@ from tests.reference import DEPENDENT, REFERENCES
 from tests.support import runs_of, uniforms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEPENDENT)
 def test_closed_forms_from_512_runs(name):
     model, inputs, correlation, truth = DEPENDENT[name]

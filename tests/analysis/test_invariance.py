@@ -42,6 +42,7 @@ def assert_same(found, expected, *, tolerance=1e-9, per_coordinate=True, ignorin
         xr.testing.assert_allclose(one, other, rtol=0, atol=tolerance, check_dim_order=False)
 
 
+@pytest.mark.slow
 @examples
 @given(
     estimators,

@@ -57,6 +57,7 @@ def test_groups_subsets_and_pairs_need_no_arms():
     holds(result.per_coordinate["y"].sel(input="z", other="x2"), "second_order", [0, 0.5], 0.005)
 
 
+@pytest.mark.slow
 def test_every_kind_of_input_at_once():
     rng = np.random.default_rng(0)
     table, numbers = rng.normal(size=(200, 2)) @ [[1, 0.9], [0, 0.4]], rng.permutation(300) / 300
@@ -85,6 +86,7 @@ def test_every_kind_of_input_at_once():
     assert indices.surrogate_r2 > 0.995
 
 
+@pytest.mark.slow
 def test_a_list_of_numbers_in_no_order_fits_as_well_as_a_sorted_one():
     values = np.random.default_rng(0).normal(size=841)
     for listed in (values, np.sort(values)):
@@ -209,6 +211,7 @@ def test_main_effects_are_conditional_means_in_the_inputs_own_units(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_chunks_and_workers_change_nothing_in_a_partly_paired_study(monkeypatch, tmp_path, client):
     def field(x1, x2, x3):
         return np.sin(np.multiply.outer(x1, np.linspace(1, 5, 120)) + (x2 * (x3 > 0.3))[:, None])

@@ -152,6 +152,7 @@ def test_workers_give_the_same_result_and_keep_nothing(outputs, client, tmp_path
     assert set(client.futures) <= held
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "n", "mebibytes"),
     [(50_000, 256, 120), pytest.param(10**6, 256, 450, marks=pytest.mark.slow)],

@@ -25,6 +25,7 @@ def free_the_outputs():
     outputs.cache_clear()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_first_and_total_order(name, estimator):
     found = sd.analyze(outputs(name), estimator=estimator, per_coordinate=False).generalized
@@ -42,6 +43,7 @@ def test_mass_spring_over_time(estimator):
         np.testing.assert_allclose(found, truth, atol=0.03)
 
 
+@pytest.mark.slow
 def test_mass_and_stiffness_act_together(estimator):
     def every_fourth_time(**inputs):
         return reference.mass_spring(**inputs, t=reference.TIME[1::4])

@@ -78,6 +78,7 @@ def test_an_output_named_like_the_joint_index():
         sd.analyze(unreadable().rename(y="joint"), joint=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "options", "message"),
     [

@@ -56,6 +56,7 @@ def check_both(indices, first, total, within):
     check(indices, "total_order", total, within)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_reference_models_come_out_at_their_true_values(name):
     known = REFERENCES[name]
@@ -64,6 +65,7 @@ def test_reference_models_come_out_at_their_true_values(name):
     assert 0.98 < result.generalized.surrogate_r2.item() <= 1
 
 
+@pytest.mark.slow
 def test_per_coordinate_indices_of_mass_spring():
     times = reference.MASS_SPRING_FIRST_ORDER_AT_TIME
     model = lambda **x: reference.mass_spring(**x, t=np.array(list(times)))  # noqa: E731
@@ -95,6 +97,7 @@ def test_groups_with_their_interaction_per_coordinate():
     check(indices.sel(input="z", other="a"), "second_order", [0, 0.5], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "distribution",
     [
@@ -140,6 +143,7 @@ def noisy(x1, x2, noise):
     return x1 + np.array([np.random.default_rng(seed).random() for seed in noise])
 
 
+@pytest.mark.slow
 def test_noise_gets_its_share_and_an_unused_input_none():
     result = Study(noisy, {**X2, "noise": sd.Seed()}, 512).analyze()
     check_both(result.generalized, [0.5, 0, 0.5], [0.5, 0, 0.5], 0.05)
@@ -235,6 +239,7 @@ def field(x1, x2, x3):
     return np.sin(3 * x * x1 + y * x2) + (x3 > 0.3) * y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "unit_variance"])
 def test_chunks_batches_and_the_order_of_arms_change_nothing(weights, monkeypatch, tmp_path):
     study = Study(field, X3, 100)
@@ -284,6 +289,7 @@ def test_outputs_of_another_study_are_refused(three):
             three.analyze(outputs_of(reference.toy, X2, **options))
 
 
+@pytest.mark.slow
 def test_a_surrogate_of_the_wrong_inputs_costs_no_bias():
     known = REFERENCES["ishigami"]
     study = Study(known.model, known.inputs, 2048)
@@ -307,6 +313,7 @@ def test_convergence_shrinks_the_interval():
     assert widths.sel(n=128) < widths.sel(n=16) / 100
 
 
+@pytest.mark.slow
 def test_a_reopened_study_on_workers_with_a_distribution_of_the_users(store, client):
     class Ramp(stats.rv_continuous):
         def _ppf(self, q):

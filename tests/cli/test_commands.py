@@ -80,6 +80,7 @@ def finished(tmp_path_factory):
     return file, cli("run", file, "--workers", "1")
 
 
+@pytest.mark.slow
 def test_run_shows_the_dashboard_and_ends_with_a_ranked_table(finished):
     file, ran = finished
     assert re.search(r"Dashboard: http://127\.0\.0\.1:\d+/status", ran.stderr)
@@ -206,6 +207,7 @@ def test_more_in_the_file_extends_the_study_and_less_takes_nothing_away(tmp_path
         assert counts(export[1]) == (0, 0, total)
 
 
+@pytest.mark.slow
 def test_failures_are_grouped_listed_replayed_and_dropped(tmp_path):
     file = write(tmp_path, f'n = 128{INPUTS}[model]\nfunction = "model.py:fragile"')
     ran = cli("run", file, *ONE_WORKER, status=1)

@@ -14,6 +14,7 @@ from tests.clusters.support import listening
 from tests.support import is_running, wait_until
 
 
+@pytest.mark.slow
 def test_workers_are_on_loopback_replaced_when_killed_and_leave_nothing(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     environment = dict(os.environ)

@@ -94,6 +94,7 @@ def assert_whole(store, n):
     assert xr.open_zarr(store, consolidated=False).sizes["sample"] == n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "code"),
     [(signal.SIGTERM, 143), pytest.param(signal.SIGINT, -signal.SIGINT, marks=pytest.mark.slow)],
@@ -190,6 +191,7 @@ def test_killed_workers_and_model_processes_fail_no_run(launch, tmp_path, store)
     assert_whole(store, 16)
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_disk_is_named_and_the_study_resumes(store, client):
     def limit_files(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))

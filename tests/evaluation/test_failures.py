@@ -68,6 +68,7 @@ def test_exactly_the_runs_at_fault_fail(store, tmp_path, client):
         sd.analyze(outputs.sum("dim_0"))
 
 
+@pytest.mark.slow
 def test_a_vectorized_call_is_halved_until_the_fault_is_alone(store, client):
     study = sd.Study.create(store, uniforms("x1", "x2"), 16, seed=0)
     raises, crashes, spoils = study.samples.x1.sel(arm="A").values[[7, 9, 12]].tolist()
@@ -109,6 +110,7 @@ def lone():
         yield client
 
 
+@pytest.mark.slow
 def test_retries_and_retry_failed(store, tmp_path, lone):
     log = tmp_path / "calls"
 
@@ -132,6 +134,7 @@ def test_retries_and_retry_failed(store, tmp_path, lone):
     np.testing.assert_array_equal(study.outputs.y, study.samples.x1)
 
 
+@pytest.mark.slow
 def test_a_broken_model_stops_early_with_its_traceback(store, tmp_path, client):
     def broken(x1, x2):
         return {}["missing key"]
@@ -143,6 +146,7 @@ def test_a_broken_model_stops_early_with_its_traceback(store, tmp_path, client):
     assert study.run(lambda x1, x2: x1, client=client).done == 4096
 
 
+@pytest.mark.slow
 def test_a_resume_in_a_broken_environment_stops_early_too(store, tmp_path, client):
     data = tmp_path / "data"
     data.write_text("2")
@@ -164,6 +168,7 @@ def test_expected_failures_need_not_stop_a_study(store, client):
     assert study.run(lambda x1: np.nan, stop_early=False, client=client).failed == 24
 
 
+@pytest.mark.slow
 def test_fast_failures_do_not_stop_a_study_of_slow_successes(store, client):
     study = sd.Study.create(store, uniforms("x1", "x2"), 32, seed=0)
     slow = study.samples.x1.values[:2, :3].ravel()[[0, 1, 2, 4, 5]].tolist()
@@ -195,6 +200,7 @@ def test_a_model_whose_output_was_refused_can_be_mended(store, client):
     assert study.run(lambda x1: {"state": x1}, client=client).done == 24
 
 
+@pytest.mark.slow
 def test_uneven_grids_fail_or_are_interpolated(store, client):
     def model(x1):
         time = np.linspace(0, 1, 7 if x1 > 0.75 else 5)
@@ -207,6 +213,7 @@ def test_uneven_grids_fail_or_are_interpolated(store, client):
     np.testing.assert_allclose(study.outputs.y, study.samples.x1 * study.outputs.time)
 
 
+@pytest.mark.slow
 def test_a_changed_model_is_refused_unless_intended(store, client):
     study = sd.Study.create(store, uniforms("x1"), 4)
     study.run(lambda x1: 2 * x1, client=client)

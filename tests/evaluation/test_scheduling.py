@@ -37,6 +37,7 @@ def overlaps(study):
     return [runs[(runs.start <= moment) & (moment < runs.end)] for moment in runs.start]
 
 
+@pytest.mark.slow
 def test_two_core_runs_go_two_at_a_time_on_four_cores(store, threaded):
     study = sd.Study.create(store, uniforms("x1"), 3)
     study.run(timed, cores=2, repeats=0)
@@ -44,6 +45,7 @@ def test_two_core_runs_go_two_at_a_time_on_four_cores(store, threaded):
     assert (study.outputs.threads == 2).all()
 
 
+@pytest.mark.slow
 def test_threads_of_one_worker_never_share_a_model(store, threaded):
     study = sd.Study.create(store, uniforms("x1"), 6)
     study.run(timed, repeats=0)
@@ -72,6 +74,7 @@ def test_slow_runs_get_a_task_each_and_cheap_ones_share():
     assert rows_for(10, **study) < 1 < 1000 < rows_for(1e-4, **study)
 
 
+@pytest.mark.slow
 def test_the_scheduler_holds_few_tasks_however_many_runs_remain(store, client):
     def count(dask_scheduler):
         return sum(str(key).startswith("('run ") for key in dask_scheduler.tasks)

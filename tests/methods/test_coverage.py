@@ -45,6 +45,7 @@ def assert_nominal(hits, margin=0.02):
     np.testing.assert_allclose(np.mean(hits, axis=0), 0.95, atol=margin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", quick_for("janon"))
 @pytest.mark.parametrize(("case", "draw"), [("gaussian", "standard_normal"), ("uniform", "random")])
 def test_generalized_indices_of_the_papers_toy(name, case, draw):
@@ -59,6 +60,7 @@ def three(x1, x2, x3):
     return np.stack([x1 + x2 + x1 * x2, 2 * x1 + 2 * x1 * x2 + x3], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", quick_for("auto"))
 def test_an_interaction_and_a_difference_by_the_joint_law(name):
     from_b = {
@@ -78,6 +80,7 @@ def test_an_interaction_and_a_difference_by_the_joint_law(name):
     assert_nominal(hits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_per_coordinate_indices_of_every_order(name):
     # Each coordinate is a study of its own.
@@ -98,6 +101,7 @@ def test_per_coordinate_indices_of_every_order(name):
         assert_nominal((low <= truth) & (truth <= high), margin=0.025)
 
 
+@pytest.mark.slow
 def test_joint_indices_count_the_error_in_their_scales():
     estimator, hits = prepared("auto", FROM_B), []
     for y in runs(lambda x1, x2: np.stack([x1, 2 * x2 + x1], -1), FROM_B, 800, 1000):

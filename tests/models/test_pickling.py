@@ -57,6 +57,7 @@ def model(x):
 """
 
 
+@pytest.mark.slow
 def test_local_modules_go_by_value_as_the_driver_has_them(modules, study, tmp_path, client):
     module = modules(physics="def double(x):\n    return 2 * x", simulator=CACHED)
     module.GAIN = 3
@@ -81,6 +82,7 @@ def model(x):
 """
 
 
+@pytest.mark.slow
 def test_an_unpicklable_module_is_imported_but_only_as_the_driver_has_it(modules, study, client):
     module = modules(simulator=UNPICKLABLE)
     module.GAIN = 2
@@ -180,6 +182,7 @@ class Reopened:
         self.gain, self.table, self.pid, self.scratch = gain, None, 2, "/two"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "harm"),
     [

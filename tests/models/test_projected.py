@@ -38,6 +38,7 @@ def whole(tmp_path_factory, client):
     return study_of(path, wave, client, coords={"time": T}, vectorized=True).outputs.load()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_study_stores_what_project_gives_and_still_reports_the_share(
     tmp_path, client, whole, vectorized

@@ -52,6 +52,7 @@ def legend(ax):
     return texts(ax.get_legend().get_texts()) if ax.get_legend() else []
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_only_to_draw():
     code = "import sys, sobol_dask.report.page; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
@@ -169,6 +170,7 @@ def test_failures_are_drawn_against_the_input_that_causes_them_first():
         plot_failures(samples, xr.full_like(status, PENDING))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["bars", "curves", "variance", "interactions"])
 def test_thirty_long_names_neither_overlap_nor_leave_the_figure(kind):
     ax = crowded().plot(kind)
@@ -181,6 +183,7 @@ def test_thirty_long_names_neither_overlap_nor_leave_the_figure(kind):
     assert ax.get_position().width > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "output"),
     [

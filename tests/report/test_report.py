@@ -60,6 +60,7 @@ def test_whatever_a_user_wrote_stays_text(tmp_path):
     assert "unfinished: 1 of 4 runs" in page.text
 
 
+@pytest.mark.slow
 def test_a_field_of_three_dimensions_gets_maps_of_a_slice(tmp_path):
     shape = np.ones((4, 2, 3)) * [[1], [2]]
     outputs = outputs_of(lambda a: a[:, None, None, None] * shape, uniforms("a"), 128)

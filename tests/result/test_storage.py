@@ -53,6 +53,7 @@ def bare():
     return replace(SMALL, covariance=None, attrs={**SMALL.attrs, "seed": 2**100, "joint": None})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning", "error::FutureWarning")
 @pytest.mark.parametrize("suffix", WHOLE)
 @pytest.mark.parametrize("make", [awkward, stacked, dated, bare])

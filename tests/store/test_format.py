@@ -61,6 +61,7 @@ def test_a_study_of_format_1_opens_whole_and_carries_on(released, store, client)
     assert outputs.flow.attrs == {"units": "m3/s"}
 
 
+@pytest.mark.slow
 def test_plain_xarray_opens_a_study_with_its_labels(store, client):
     study = make(store, client)
     script = """

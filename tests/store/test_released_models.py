@@ -69,6 +69,7 @@ def assert_made_by(model, study):
         np.testing.assert_allclose(y[run], getattr(expected, "values", expected), rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("python", [PYTHON, pytest.param(OTHER, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "kind", [pytest.param(k, marks=[pytest.mark.slow] * (i % 2)) for i, k in enumerate(CHANGES)]

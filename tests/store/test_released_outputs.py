@@ -34,6 +34,7 @@ def slow_except(*quick):
     return [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in STUDIES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except("dates"))
 def test_a_half_finished_study_opens_whole_and_resumes_with_its_model(name, tmp_path, client):
     model, options = STUDIES[name]
@@ -49,6 +50,7 @@ def test_a_half_finished_study_opens_whole_and_resumes_with_its_model(name, tmp_
         np.testing.assert_array_equal(after[dim], before[dim])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except("zoned"))
 def test_a_saved_result_loads_and_equals_a_new_analysis(name, tmp_path):
     outputs = sd.Study.open(unpacked(name, tmp_path)).outputs.isel(sample=slice(8))

@@ -15,6 +15,7 @@ def line(a, b):
     return a + 2 * b
 
 
+@pytest.mark.slow
 def test_pairing_can_be_raised_and_every_run_is_kept(store, client):
     study = sd.Study.create(store, INPUTS, 40, seed=0, paired=0)
     assert (study.arms, study.plan().runs, len(study.pending())) == (("A",), 40, 40)

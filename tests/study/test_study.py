@@ -18,6 +18,7 @@ def linear(x1, x2):
     return x1 + 2 * x2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", reference.REFERENCES)
 def test_reference_models_come_out_at_their_true_values(name, client):
     case = reference.REFERENCES[name]
@@ -58,6 +59,7 @@ def test_each_run_gets_its_inputs_and_keeps_its_labelled_outputs(sampler, store,
     np.testing.assert_array_equal(outputs["count"], samples.soil == "clay")
 
 
+@pytest.mark.slow
 def test_a_vectorized_model_may_return_labelled_outputs(store, client):
     def model(x1, x2):
         curves = xr.DataArray(np.outer(x1, [1, 2, 3]), {"t": [0, 1, 2]}, ("run", "t"))
@@ -111,6 +113,7 @@ def test_groups_come_in_order_of_first_appearance(client):
     np.testing.assert_allclose(result.generalized.first_order[0], [2 / 3, 1 / 3], atol=0.01)
 
 
+@pytest.mark.slow
 def test_noise_gets_its_own_index(client):
     def model(x1, x2, seed):
         return x1 + np.random.default_rng(seed).random()
@@ -121,6 +124,7 @@ def test_noise_gets_its_own_index(client):
     assert result.generalized.total_order.sel(input="x2") == 0
 
 
+@pytest.mark.slow
 def test_extending_keeps_every_run_and_equals_starting_large(store, tmp_path, client):
     inputs, log = uniforms("x1", "x2", "x3"), tmp_path / "calls"
     model = logged(lambda x1, x2, x3: [x1 * x2, x3], log)
@@ -224,6 +228,7 @@ def test_the_plan_shows_real_ranges_and_predicts_the_store(store, tmp_path, clie
     assert plan.store_bytes == pytest.approx(sum(map(len, stored.values())), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_study_grows_to_a_precision_or_to_its_budget(store, client):
     case = reference.REFERENCES["toy_uniform"]
     study = sd.Study.create(store, case.inputs, 64, seed=0, sampler="random")

@@ -12,6 +12,7 @@ from tests.support import ROOT
 FOLDER = ROOT / "workflows" / "paper"
 
 
+@pytest.mark.slow
 def test_its_true_values_are_the_reference_ones():
     models = runpy.run_path(str(FOLDER / "models.py"))
     effects, variance = models["spring_variances"]()

@@ -26,6 +26,7 @@ quit
 """
 
 
+@pytest.mark.slow
 def test_a_linear_circuit_through_ngspice_agrees_with_its_closed_form(tmp_path, store, client):
     need_program("ngspice")
     (tmp_path / "rc.cir").write_text(RC_CIRCUIT)
