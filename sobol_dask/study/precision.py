@@ -110,9 +110,9 @@ def _next_size(
         power = 1 << study.n.bit_length()
         step = max(1, power // 8)
         n = max(study.n, min(power, max_runs // arms // step * step))
-        return study.n if n > study.n and budget.is_precise(
-            result_of(study.n, study.n), half_width
-        ) else n, None
+        if n > study.n and budget.is_precise(result_of(study.n, study.n), half_width):
+            return study.n, None
+        return n, None
     runs = max_runs - study.history.get("repeats", 0)
     size = budget.decide(
         budget.Size(study.n, study.paired, arms),
