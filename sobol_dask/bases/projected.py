@@ -1,7 +1,7 @@
 """A model that returns its output's coefficients, so that the output itself is never stored."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from numbers import Integral
 from typing import Any
@@ -13,7 +13,7 @@ from sobol_dask.arrays import Floats
 from sobol_dask.bases import orthonormal
 from sobol_dask.engine.quadrature import trapezoid
 from sobol_dask.errors import DefinitionError
-from sobol_dask.models import grids
+from sobol_dask.models import editions, grids, released
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.outputs import Field, as_batch, as_fields
 from sobol_dask.models.protocol import Wrapper
@@ -75,59 +75,81 @@ class Projected(Wrapper):
         if not callable(model):
             raise DefinitionError(f"The model must be callable, but is a {type(model).__name__}.")
         super().__init__(model)
-        self._interpolate = interpolate
-        self._coords = given_coordinates(coords)
-        self._dim = _only_dim(self._coords, dim)
-        grid = self._coords[self._dim].values
-        self._weights = _quadrature(weights, self._dim, grid)
-        self._basis = basis if isinstance(basis, str) else _along(basis, self._dim, grid, "basis")
-        if m is None and not isinstance(basis, str):
-            m = len(np.atleast_2d(self._basis))
+        given = given_coordinates(coords)
+        dim = _only_dim(given, dim)
+        grid = given[dim].values
+        if not (weights is None or isinstance(weights, str)):
+            weights = _along(weights, dim, grid, "weights")
+        if not isinstance(basis, str):
+            basis = _along(basis, dim, grid, "basis")
+            m = len(np.atleast_2d(basis)) if m is None else m
         if not isinstance(m, Integral) or isinstance(m, bool):
             raise DefinitionError(
                 f"m={m!r} is not a number of terms, which must be known before the first run. "
                 "Let sd.project choose it on a small study that stores its outputs whole."
             )
-        self._m: int = int(m)
-        self._functions  # noqa: B018  A mistake shows here, and not as a study of failed runs.
+        latest = _Projection(given, dim, basis, int(m), weights, interpolate)
+        latest.functions  # noqa: B018  A mistake shows here, and not as a study of failed runs.
+        # Edition 1 takes some dates for text, and so for points that are evenly spaced.
+        first = replace(latest, coords=given_coordinates(coords, read=released.labels))
+        self._projections = {1: first, editions.LATEST: latest}
 
     def fingerprint(self) -> dict[str, object]:
-        grid = self._coords[self._dim].values
-        projection = [self._basis, self._m, self._dim, grid, self._weights, self._interpolate]
-        return {"the projection": projection}
+        return {"the projection": self._projections[editions.current].settings()}
+
+    def __call__(self, /, **inputs: Any) -> dict[str, Field]:
+        output, project = self.model(**inputs), self._projections[editions.current].of_run
+        if not all(isinstance(value, np.ndarray) and value.ndim for value in inputs.values()):
+            return project(as_fields(output))
+        size = len(next(iter(inputs.values())))
+        batch = as_batch(output, size)
+        runs = [project({k: v.row(row) for k, v in batch.items()}) for row in range(size)]
+        return {name: _stacked([run[name] for run in runs]) for name in runs[0]}
+
+
+@dataclass(frozen=True)
+class _Projection:
+    coords: Mapping[str, Coordinate]
+    dim: str
+    basis: str | Floats
+    m: int
+    quadrature: str | Floats | None
+    interpolate: bool
 
     def __getstate__(self) -> dict[str, Any]:
         # The functions are m times the size of the grid, and a worker can build them itself.
-        return {key: value for key, value in vars(self).items() if key != "_functions"}
+        return {key: value for key, value in vars(self).items() if key != "functions"}
 
-    def __call__(self, /, **inputs: Any) -> dict[str, Field]:
-        output = self.model(**inputs)
-        if not all(isinstance(value, np.ndarray) and value.ndim for value in inputs.values()):
-            return self._one_run(as_fields(output))
-        size = len(next(iter(inputs.values())))
-        batch = as_batch(output, size)
-        runs = [self._one_run({k: v.row(row) for k, v in batch.items()}) for row in range(size)]
-        return {name: _stacked([run[name] for run in runs]) for name in runs[0]}
+    @property
+    def grid(self) -> NDArray[Any]:
+        return self.coords[self.dim].values
 
     @cached_property
-    def _functions(self) -> Floats:
-        points = orthonormal.as_points(self._coords[self._dim].values)
-        return orthonormal.build(self._basis, points, self._weights, self._m)
+    def weights(self) -> Floats:
+        return _quadrature(self.quadrature, self.dim, self.grid)
 
-    def _one_run(self, fields: Mapping[str, Field]) -> dict[str, Field]:
+    @cached_property
+    def functions(self) -> Floats:
+        points = orthonormal.as_points(self.grid)
+        return orthonormal.build(self.basis, points, self.weights, self.m)
+
+    def settings(self) -> list[object]:
+        return [self.basis, self.m, self.dim, self.grid, self.weights, self.interpolate]
+
+    def of_run(self, fields: Mapping[str, Field]) -> dict[str, Field]:
         # A run that blew up passes through as NaN, so that it fails without its batch.
         sound = {name: _is_sound(item.values) for name, item in fields.items()}
         fields = {
             name: item if sound[name] else replace(item, values=np.zeros_like(item.values))
             for name, item in fields.items()
         }
-        schema = Schema.agreed([fields], self._coords, self._interpolate, keep_missing=True)
+        schema = Schema.agreed([fields], self.coords, self.interpolate, keep_missing=True)
         stored: dict[str, Field] = {}
-        for name, values in schema.conform(fields, self._interpolate).items():
+        for name, values in schema.conform(fields, self.interpolate).items():
             item = _labelled(
                 schema, name, values if sound.get(name, all(sound.values())) else values * np.nan
             )
-            parts = self._split(name, item) if self._dim in schema.outputs[name].dims else {}
+            parts = self._split(name, item) if self.dim in schema.outputs[name].dims else {}
             if taken := (parts.keys() - {name}) & fields.keys():
                 raise RunFailure(f"the name {taken.pop()!r} is reserved", "Rename that output.")
             stored |= parts or {name: item}
@@ -135,26 +157,26 @@ class Projected(Wrapper):
 
     def _split(self, name: str, item: Field) -> dict[str, Field]:
         dims = list(item.dims or ())
-        axis = dims.index(self._dim)
+        axis = dims.index(self.dim)
         dims[axis] = BASIS_DIM
-        y, root = np.moveaxis(item.values, axis, -1), np.sqrt(self._weights)
+        y, root = np.moveaxis(item.values, axis, -1), np.sqrt(self.weights)
         # A curve with a gap where it has weight has no coefficients, and is no part of the sketch.
-        y = np.where(self._weights > 0, y, y.dtype.type(0))
+        y = np.where(self.weights > 0, y, y.dtype.type(0))
         gaps = np.isnan(y).any(axis=-1, keepdims=True)
         y = np.where(gaps, y.dtype.type(0), y)
-        coefficients = (y * self._weights) @ self._functions.T
-        residual = (y - coefficients @ self._functions) * root
+        coefficients = (y * self.weights) @ self.functions.T
+        residual = (y - coefficients @ self.functions) * root
         # Left as they are, coefficients that vanish would get indices made from rounding noise.
         coefficients[np.abs(coefficients) <= orthonormal.rounding(y * root, y.dtype)] = 0
-        coords = {k: v for k, v in item.coords.items() if self._dim not in item.dims_of(k)}
-        kind = self._basis if isinstance(self._basis, str) else "own"
+        coords = {k: v for k, v in item.coords.items() if self.dim not in item.dims_of(k)}
+        kind = self.basis if isinstance(self.basis, str) else "own"
         attrs = {key: value for key, value in item.attrs.items() if key != "units"}
         projected = replace(
             item,
             values=np.moveaxis(np.where(gaps, np.nan, coefficients), -1, axis),
             dims=tuple(dims),
-            coords={**coords, BASIS_DIM: np.arange(self._m)},
-            attrs={**attrs, "projection": kind, "terms": self._m},
+            coords={**coords, BASIS_DIM: np.arange(self.m)},
+            attrs={**attrs, "projection": kind, "terms": self.m},
         )
         return {name: projected, name + SKETCH_SUFFIX: Field(_sketch(residual), (SKETCH_DIM,))}
 
@@ -206,7 +228,7 @@ def _only_dim(coords: Mapping[str, Coordinate], dim: str | None) -> str:
     return str(dim)
 
 
-def _quadrature(weights: Any, dim: str, grid: NDArray[Any]) -> Floats:
+def _quadrature(weights: str | Floats | None, dim: str, grid: NDArray[Any]) -> Floats:
     if weights is None or isinstance(weights, str):
         if weights not in (None, "uniform", "trapezoid"):
             raise DefinitionError(f"weights={weights!r} is not 'trapezoid', 'uniform' or an array.")
@@ -217,12 +239,11 @@ def _quadrature(weights: Any, dim: str, grid: NDArray[Any]) -> Floats:
         if not ((steps >= 0).all() or (steps <= 0).all()):
             raise DefinitionError(f"The points of {dim!r} are not in order. Sort them.")
         return trapezoid(points)
-    values = _along(weights, dim, grid, "weights")
-    if values.ndim != 1 or not np.isfinite(values).all() or (values < 0).any():
+    if weights.ndim != 1 or not np.isfinite(weights).all() or (weights < 0).any():
         raise DefinitionError(
             f"The weights must be one finite number, 0 or more, for each {dim!r}."
         )
-    return values
+    return weights
 
 
 def _along(values: Any, dim: str, grid: NDArray[Any], what: str) -> Floats:

@@ -41,12 +41,13 @@ def serve(socket: int, memory: int, crash_log: int) -> None:
     _let_multiprocessing_send_functions()
     connection, shared = Connection(socket), SharedMemory(memory)
     with contextlib.suppress(EOFError, ConnectionError):
-        pickled, editions.current = connection.recv()
+        pickled, edition = connection.recv()
         try:
             model = pickled.load()
         except BaseException as error:
             connection.send(RunFailure.of(error))
             return
+        editions.current = edition  # Only now, as loading repeats the driver's fingerprint.
         written = WrittenFiles()
         connection.send(None)
         while connection.poll(_IDLE_SECONDS):

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from sobol_dask.models import editions
 from sobol_dask.models.isolated import Isolated
 from sobol_dask.models.local_code import is_local
 from sobol_dask.models.protocol import Wrapper
@@ -29,11 +30,12 @@ _SETS = (set, frozenset)
 
 def fingerprint_v1(model: object) -> dict[str, Any]:
     model = model.model if isinstance(model, Isolated) else model
-    return {
-        "python": f"{sys.version_info.major}.{sys.version_info.minor}",
-        "bytecode": _Walk(bytecode_of).parts_of(model),
-        "source": _Walk(source_of).parts_of(model),
-    }
+    with editions.reading_by(1):
+        return {
+            "python": f"{sys.version_info.major}.{sys.version_info.minor}",
+            "bytecode": _Walk(bytecode_of).parts_of(model),
+            "source": _Walk(source_of).parts_of(model),
+        }
 
 
 class _Walk:

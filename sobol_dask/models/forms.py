@@ -1,7 +1,7 @@
 """The form of one output and of one coordinate, and the coordinates that a user gives."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -75,7 +75,9 @@ class Output:
         return np.empty(rows, object) if self.ragged else np.empty((rows, *self.shape), self.dtype)
 
 
-def given_coordinates(coords: Mapping[str, Any] | None) -> dict[str, Coordinate]:
+def given_coordinates(
+    coords: Mapping[str, Any] | None, read: Callable[[Any], labels.Labels] = labels.read
+) -> dict[str, Coordinate]:
     """Check the `coords` option.
 
     Each entry is a dimension's labels, or ``(dimensions, values)`` as in xarray, and either may be
@@ -83,7 +85,7 @@ def given_coordinates(coords: Mapping[str, Any] | None) -> dict[str, Coordinate]
     """
     if coords is not None and not isinstance(coords, Mapping):
         raise DefinitionError("coords must map each dimension to its labels, as in {'time': t}.")
-    given = {name: _given(name, value) for name, value in (coords or {}).items()}
+    given = {name: _given(name, value, read) for name, value in (coords or {}).items()}
     try:
         sizes_of(given)
     except RunFailure as clash:
@@ -104,7 +106,7 @@ def add_sizes(sizes: dict[str, int], dims: tuple[str, ...], shape: tuple[int, ..
             raise RunFailure(f"dimension {dim!r} has both {sizes[dim]} and {size} points")
 
 
-def _given(name: str, value: Any) -> Coordinate:
+def _given(name: str, value: Any, read: Callable[[Any], labels.Labels]) -> Coordinate:
     dims, attrs = (name,), getattr(value, "attrs", {})
     if isinstance(value, tuple) and len(value) in (2, 3) and isinstance(value[-1], Mapping):
         value, attrs = value[0] if len(value) == 2 else value[:2], value[-1]
@@ -113,7 +115,7 @@ def _given(name: str, value: Any) -> Coordinate:
     elif is_a(value, "xarray", "DataArray") and value.ndim > 1:
         dims = value.dims
     try:
-        points, more = labels.read(value)
+        points, more = read(value)
     except (RunFailure, ValueError) as error:
         raise DefinitionError(f"coords[{name!r}] cannot be read: {error}") from None
     if points.ndim != len(dims) or not points.size or not isinstance(name, str):

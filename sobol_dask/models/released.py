@@ -3,6 +3,7 @@
 The runs of one study must all be read alike, so what this file does must never change.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -29,6 +30,12 @@ def read(value: Any) -> dict[str, Field]:
         name = getattr(value, "name", None)
         value = {name if isinstance(name, str) and name else DEFAULT_NAME: value}
     return _flatten(value, "")
+
+
+def labels(values: Any) -> tuple[NDArray[Any], dict[str, Any]]:
+    """Stand in for `labels.read`."""
+    with warnings.catch_warnings(action="ignore"):  # Of the units that are dropped.
+        return _labels(values), {}
 
 
 def _has_parts(value: object) -> bool:
@@ -67,7 +74,7 @@ def _field(name: str, value: Any) -> Field:
     return replace(
         item,
         values=_numbers(name, values),
-        coords={key: _labels(labels) for key, labels in item.coords.items()},
+        coords={key: _labels(points) for key, points in item.coords.items()},
         attrs=plain_attrs(attrs),
         doubts=(_MASK_LOST,) * _hides_masks(values) + (_NAMES_LOST,) * bool(table),
     )
@@ -86,12 +93,12 @@ def _from_series(series: Any) -> Any:
 def _labels(values: Any) -> NDArray[Any]:
     if getattr(values, "tz", None) is not None:
         values = values.tz_convert(None)
-    labels = np.asarray(values)
-    if labels.dtype.kind == "O":
-        labels = np.array(labels.tolist())
-    if labels.dtype.kind in "mM":
-        return labels.astype(f"{labels.dtype.kind}8[ns]")
-    return labels if labels.dtype.kind in "biuf" else labels.astype(str)
+    points = np.asarray(values)
+    if points.dtype.kind == "O":
+        points = np.array(points.tolist())
+    if points.dtype.kind in "mM":
+        return points.astype(f"{points.dtype.kind}8[ns]")
+    return points if points.dtype.kind in "biuf" else points.astype(str)
 
 
 def _hides_masks(value: object) -> bool:

@@ -9,33 +9,30 @@ import xarray as xr
 
 import sobol_dask as sd
 from tests.store.released_outputs import INPUTS, STUDIES, dates
+from tests.store.released_projections import GRIDS, projected
 from tests.support import need
 
 LIBRARIES = {
     "calendar": "cftime",
+    "on_calendar": "cftime",
     "polars_frame": "polars",
     "quantity": "astropy",
     "vectorized_frame": "polars",
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore::sobol_dask.SobolDaskWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::sobol_dask.SobolDaskWarning")]
 
 
-def unpacked(name, folder):
+def unpacked(name, folder, file="released-outputs.tar.xz"):
     if name in LIBRARIES:
         need(LIBRARIES[name])
-    with tarfile.open(Path(__file__).with_name("released-outputs.tar.xz")) as archive:
+    with tarfile.open(Path(__file__).with_name(file)) as archive:
         own = [member for member in archive if member.name.startswith((f"{name}.", f"{name}-"))]
         archive.extractall(folder, own, filter="data")
     return folder / f"{name}.zarr"
 
 
-def slow_except(*quick):
-    return [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in STUDIES]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", slow_except("dates"))
+@pytest.mark.parametrize("name", STUDIES)
 def test_a_half_finished_study_opens_whole_and_resumes_with_its_model(name, tmp_path, client):
     model, options = STUDIES[name]
     study = sd.Study.create(unpacked(name, tmp_path), INPUTS, 16)
@@ -50,8 +47,17 @@ def test_a_half_finished_study_opens_whole_and_resumes_with_its_model(name, tmp_
         np.testing.assert_array_equal(after[dim], before[dim])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", slow_except("zoned"))
+@pytest.mark.parametrize("name", GRIDS)
+def test_a_projected_study_resumes_with_the_coefficients_that_it_began_with(name, tmp_path, client):
+    study = sd.Study.open(unpacked(name, tmp_path, "released-projections.tar.xz"))
+    assert study.run(projected(name), client=client).done == 64
+    for output, whole in np.load(tmp_path / f"{name}.npz").items():
+        np.testing.assert_allclose(study.outputs[output], whole, rtol=0, atol=1e-9)
+    study.extend(32)  # By now it has the present fingerprint.
+    assert study.run(projected(name), client=client).done == 128
+
+
+@pytest.mark.parametrize("name", STUDIES)
 def test_a_saved_result_loads_and_equals_a_new_analysis(name, tmp_path):
     outputs = sd.Study.open(unpacked(name, tmp_path)).outputs.isel(sample=slice(8))
     fresh = sd.analyze(outputs, estimator="saltelli", weights="uniform")
@@ -65,7 +71,6 @@ def test_a_saved_result_loads_and_equals_a_new_analysis(name, tmp_path):
             )
 
 
-@pytest.mark.slow
 def test_a_study_that_stopped_among_its_first_runs_resumes(tmp_path, client):
     study = sd.Study.open(unpacked("waiting", tmp_path))
     unpacked("dates", tmp_path)
