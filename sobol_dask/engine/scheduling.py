@@ -51,6 +51,15 @@ class Scheduler:
         self.compute([task("ready", id, one) for one in waiting])
         return persisted
 
+    def keep(self, tasks: list[Delayed]) -> list[Delayed]:
+        """Persist a few tasks out of a large graph."""
+        return self.persist(culled(tasks))
+
+
+def culled(tasks: list[Delayed]) -> list[Delayed]:
+    """Each task drags along the graph of the whole output, of which it may need little."""
+    return list(dask.optimize(*tasks))
+
 
 def task(name: str, function: Callable[..., Any], *arguments: Any, **constants: Any) -> Delayed:
     """Put off a call. `name` is what the dashboard shows, and only `arguments` may be tasks."""

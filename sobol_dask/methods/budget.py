@@ -112,6 +112,21 @@ def decide(
     return _next_size(size, forecast, budget, half_width, slots, may_pair)
 
 
+def double(
+    size: Size, result_of: Callable[[int, int], Result], *, budget: int, half_width: float | None
+) -> Size:
+    """As `decide`, for a study that stays fully paired.
+
+    It grows to the next power of two; or, at the end of the budget, by eighths of that.
+    """
+    power = 1 << size.n.bit_length()
+    step = max(1, power // 8)
+    n = min(power, budget // size.arms // step * step)
+    if n <= size.n or is_precise(result_of(size.n, size.n), half_width):
+        return size
+    return Size(n, n, size.arms)
+
+
 def _next_size(
     size: Size,
     forecast: Callable[[Size], float],

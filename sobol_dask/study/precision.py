@@ -61,7 +61,7 @@ def run_until(
             with stopping_cleanly(location.url):
                 slots = capacity(client, settings.cores_for(model))
                 with warnings.catch_warnings(action="ignore", category=SobolDaskWarning):
-                    n, paired = _next_size(study, result_of, half_width, max_runs, slots)
+                    n, paired = _growth(study, result_of, half_width, max_runs, slots)
                 if (n, paired) == (study.n, study.paired):
                     break
                 extend(location, live, n, None, None, paired)
@@ -96,7 +96,7 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
     return {key: value for key, value in options.items() if key in names}, analysing
 
 
-def _next_size(
+def _growth(
     study: Snapshot,
     result_of: Callable[[int, int], Result],
     half_width: float | None,
@@ -104,20 +104,13 @@ def _next_size(
     slots: int,
 ) -> tuple[int, int | None]:
     """The n and the paired samples to grow to, or the study's own to stop."""
-    arms = len(study.design.arms)
+    size = budget.Size(study.n, study.n_paired, len(study.design.arms))
     if study.paired is None:
-        # The next power of two; or, at the end of the budget, by eighths of it.
-        power = 1 << study.n.bit_length()
-        step = max(1, power // 8)
-        n = max(study.n, min(power, max_runs // arms // step * step))
-        if n > study.n and budget.is_precise(result_of(study.n, study.n), half_width):
-            return study.n, None
-        return n, None
-    runs = max_runs - study.history.get("repeats", 0)
+        return budget.double(size, result_of, budget=max_runs, half_width=half_width).n, None
     size = budget.decide(
-        budget.Size(study.n, study.paired, arms),
+        size,
         result_of,
-        budget=runs,
+        budget=max_runs - study.history.get("repeats", 0),
         half_width=half_width,
         slots=slots,
         may_pair=not study.design.correlated,

@@ -97,7 +97,7 @@ def test_each_window_equals_the_analysis_of_that_part(options, chunks):
 @pytest.mark.slow
 def test_the_surrogates_windows_do_not_depend_on_chunks(store, monkeypatch):
     monkeypatch.setattr("sobol_dask.methods.surrogate.driver.LOADED_VALUES", 0)
-    monkeypatch.setattr("sobol_dask.methods.surrogate.driver.BATCH_LOADINGS", 1)
+    monkeypatch.setattr("sobol_dask.methods.surrogate.later_reads.BATCH_LOADINGS", 1)
     study, time = sd.Study.create(store, INPUTS, 128, seed=0, paired=16), np.linspace(0, 3, 9)
     runs = study.pending().itertuples()
     study.ingest(

@@ -12,7 +12,7 @@ from scipy import stats
 import sobol_dask as sd
 from sobol_dask.design import FAILED, PENDING
 from sobol_dask.methods import auto
-from sobol_dask.methods.surrogate import driver
+from sobol_dask.methods.surrogate import driver, later_reads
 from tests.reference import REFERENCES
 from tests.support import runs_of, uniforms
 
@@ -219,7 +219,7 @@ def test_chunks_and_workers_change_nothing_in_a_partly_paired_study(monkeypatch,
     outputs = runs_of(field, X3, 90, paired=20)
     whole = sd.analyze(outputs)
     monkeypatch.setattr(driver, "LOADED_VALUES", 0)
-    monkeypatch.setattr(driver, "BATCH_LOADINGS", 1)
+    monkeypatch.setattr(later_reads, "BATCH_LOADINGS", 1)
     monkeypatch.setattr("sobol_dask.engine.tiles.TILE_VALUES", 1)
     lazy = outputs.chunk(sample=37, dim_0=45)
     parts = sd.analyze(lazy, per_coordinate=tmp_path / "indices.zarr", client=client)

@@ -13,7 +13,7 @@ from sobol_dask.design.arms import FAILED
 from sobol_dask.design.sampled import Sampled
 from sobol_dask.engine.options import Options
 from sobol_dask.methods.api import analyze_with, convergence
-from sobol_dask.methods.surrogate import driver
+from sobol_dask.methods.surrogate import driver, later_reads
 from tests import reference
 from tests.reference import REFERENCES
 from tests.support import outputs_of, uniforms
@@ -245,7 +245,7 @@ def test_chunks_batches_and_the_order_of_arms_change_nothing(weights, monkeypatc
     study = Study(field, X3, 100)
     whole = study.analyze(weights=weights)
     monkeypatch.setattr(driver, "LOADED_VALUES", 0)
-    monkeypatch.setattr(driver, "BATCH_LOADINGS", 1)
+    monkeypatch.setattr(later_reads, "BATCH_LOADINGS", 1)
     monkeypatch.setattr("sobol_dask.engine.tiles.TILE_VALUES", 1)
     cut = study.outputs.isel(arm=[1, 2, 3, 0, 4]).chunk(sample=37, dim_0=4, dim_1=3)
     parts = study.analyze(cut, weights=weights, per_coordinate=tmp_path / "indices.zarr")

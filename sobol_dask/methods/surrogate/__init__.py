@@ -4,5 +4,5 @@
 for each fold of the samples, from the other folds: a blend of a sparse `chaos` and a Gaussian
 `process`. `projections` and `conditional` project g as each index asks, for independent and for
 dependent inputs. `control` adds what the residual shows, and `bracket` bounds what it cannot show.
-`driver` is the dask plan, and `passes` are its tasks.
+`driver`, `first_read` and `later_reads` are the dask plan, and `passes` are its tasks.
 """

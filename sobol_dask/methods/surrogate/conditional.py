@@ -17,7 +17,7 @@ from sobol_dask.arrays import Flags, Floats
 from sobol_dask.design.sampling import unit_points
 from sobol_dask.methods.surrogate.folds import Surrogate
 from sobol_dask.methods.surrogate.inputs import Space
-from sobol_dask.methods.surrogate.projections import Projected
+from sobol_dask.methods.surrogate.projections import Decomposed
 
 MOST_EXACT_PLAYERS = 5
 _EVALUATIONS = 2**18  # For the Gram matrices of all folds, unless that leaves too few points.
@@ -26,7 +26,7 @@ _POINTS_PER_ORDER = 32
 _DRAWS = 8  # For each held-out run.
 
 
-def project(surrogate: Surrogate, fold: int, folds: int) -> Projected:
+def project(surrogate: Surrogate, fold: int, folds: int) -> Decomposed:
     """Integrate on two independent Sobol' sequences, whose difference shows the error."""
     space, generator = surrogate.space, np.random.default_rng(fold)
     sets = len(_plan(space, generator)[0])
@@ -45,12 +45,12 @@ def project(surrogate: Surrogate, fold: int, folds: int) -> Projected:
             means.append(values[:2].mean(axis=(0, 1)))
         grams.append(gram)
     one, other = np.array(grams)
-    return Projected(surrogate, np.mean(means, axis=0), (one + other) / 2, (one - other) / 2)
+    return Decomposed(surrogate, np.mean(means, axis=0), (one + other) / 2, (one - other) / 2)
 
 
-def parts(projected: Projected, unit: Floats, samples: Sequence[int]) -> Floats:
+def parts(decomposed: Decomposed, unit: Floats, samples: Sequence[int]) -> Floats:
     """Unbiased estimates of P g (row, run, component) at some samples' unit points (input, run)."""
-    space, points, plans = projected.surrogate.space, [], []
+    space, points, plans = decomposed.surrogate.space, [], []
     same = None if _samples_orders(space) else _plan(space, np.random.default_rng(0))
     for scores, sample in zip(ndtri(unit.T), samples, strict=True):
         generator = np.random.default_rng(sample)
@@ -58,19 +58,19 @@ def parts(projected: Projected, unit: Floats, samples: Sequence[int]) -> Floats:
         known, rows = same or _plan(space, generator)
         points.append(_mixed(space, known, scores, np.vstack([fresh, -fresh])))
         plans.append(rows)
-    means = _evaluate(projected.surrogate, np.array(points)).mean(axis=2)
+    means = _evaluate(decomposed.surrogate, np.array(points)).mean(axis=2)
     found = np.einsum("nrs,nsc->rnc", plans, means)
-    found[-1] = means[:, 0] - projected.mean
+    found[-1] = means[:, 0] - decomposed.mean
     return found
 
 
-def alone(projected: Projected, j: int, unit: Floats) -> Floats:
+def alone(decomposed: Decomposed, j: int, unit: Floats) -> Floats:
     """E[g | one input] (point, component) at some of its unit points, less the mean."""
-    space = projected.surrogate.space
+    space = decomposed.surrogate.space
     p, known = len(space.names), np.arange(len(space.names)) == j
     fresh = _scores(space, unit_points("sobol", j, p, 128)[0])
     points = [_mixed(space, known[None], np.full(p, z), fresh)[0] for z in ndtri(unit)]
-    values = _evaluate(projected.surrogate, np.array([fresh, *points])).mean(axis=1)
+    values = _evaluate(decomposed.surrogate, np.array([fresh, *points])).mean(axis=1)
     return values[1:] - values[0]
 
 

@@ -30,7 +30,7 @@ from sobol_dask.arrays import Floats
 from sobol_dask.engine.metric import Metric
 from sobol_dask.methods.surrogate import conditional, projections
 from sobol_dask.methods.surrogate.folds import Scheme
-from sobol_dask.methods.surrogate.projections import Projected
+from sobol_dask.methods.surrogate.projections import Decomposed
 
 KNOWN, ARMS, ERRORS = 0, 1, slice(2, None)
 V, R = -2, -1
@@ -51,7 +51,7 @@ class Split:
     """
 
     scheme: Scheme
-    projected: Projected
+    decomposed: Decomposed
     samples: NDArray[np.intp]
     parts: Floats
     loadings: Floats
@@ -88,10 +88,10 @@ class Split:
         def quadratic(gram: Floats) -> Floats:
             return times(gram @ loadings, loadings).sum(axis=1)[:, None]
 
-        space, error = self.scheme.space, self.projected.error
+        space, error = self.scheme.space, self.decomposed.error
         kinds = 2 + (space.draws is not None) + (error is not None)
         terms = np.zeros((kinds, len(cross) + 1, *cross.shape[1:]))
-        own = quadratic(self.projected.gram)
+        own = quadratic(self.decomposed.gram)
         np.add(cross, own, out=terms[KNOWN, :R])
         square = np.tensordot(self.arm_weights, times(residual, residual), 1)
         terms[KNOWN, V:] += square
@@ -134,7 +134,7 @@ class Split:
 
 def splits(
     scheme: Scheme,
-    surrogates: Sequence[Projected],
+    surrogates: Sequence[Decomposed],
     loadings: Sequence[Floats],
     tile: Floats,
     start: int,
@@ -148,18 +148,18 @@ def splits(
     depth = (space.measures.rows + 2) * max(len(own) for own in loadings)
     height = max(1, min(4096, _BLOCK_VALUES // depth) // count)
     for fold, samples in scheme.blocks(slice(start, start + n), height):
-        projected, (constant, *_) = surrogates[fold], loadings[fold]
+        decomposed, (constant, *_) = surrogates[fold], loadings[fold]
         if space.correlation is None:
             cells = scheme.cells(arms[:, None], samples[None])
-            parts = projections.parts(projected.surrogate, cells.reshape(len(cells), -1))
+            parts = projections.parts(decomposed.surrogate, cells.reshape(len(cells), -1))
         else:
             parts = conditional.parts(
-                projected, scheme.points.unit[:, 0, samples], samples.tolist()
+                decomposed, scheme.points.unit[:, 0, samples], samples.tolist()
             )
-        fit = (parts[-1] + projected.mean) @ loadings[fold][1:] + constant
+        fit = (parts[-1] + decomposed.mean) @ loadings[fold][1:] + constant
         residual = tile[:, samples - start] - fit.reshape(count, len(samples), -1)
         parts = parts.reshape(len(parts), count, len(samples), -1)
-        yield Split(scheme, projected, samples, parts, loadings[fold][1:], residual)
+        yield Split(scheme, decomposed, samples, parts, loadings[fold][1:], residual)
 
 
 def with_own_scales(terms: Floats, variances: Floats, values: Floats) -> Floats:

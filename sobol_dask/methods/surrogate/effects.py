@@ -13,9 +13,9 @@ from sobol_dask.design.distributions import PROBES
 from sobol_dask.engine.outputs import WeightedOutput, grid_of
 from sobol_dask.errors import DefinitionError
 from sobol_dask.methods.surrogate import conditional, projections
-from sobol_dask.methods.surrogate.frames import Frame
 from sobol_dask.methods.surrogate.inputs import Space
-from sobol_dask.methods.surrogate.projections import Projected
+from sobol_dask.methods.surrogate.projections import Decomposed
+from sobol_dask.methods.surrogate.scaling import Scaling
 
 LEVELS = 25
 _MOST_INPUTS = 12
@@ -33,7 +33,7 @@ class Levels:
 
 
 def leading(
-    surrogates: Sequence[Projected], space: Space, design: Design, size: int
+    surrogates: Sequence[Decomposed], space: Space, design: Design, size: int
 ) -> list[Levels]:
     """The single inputs that move the output most, as many as fit in memory."""
     if LEVELS * size > _MOST_VALUES:
@@ -55,7 +55,7 @@ def leading(
     ]
 
 
-def components(surrogates: Sequence[Projected], chosen: Sequence[Levels]) -> list[Floats]:
+def components(surrogates: Sequence[Decomposed], chosen: Sequence[Levels]) -> list[Floats]:
     """For each fold, the constant and the components (input, level, 1 + component)."""
     found = []
     for one in surrogates:
@@ -72,10 +72,10 @@ def components(surrogates: Sequence[Projected], chosen: Sequence[Levels]) -> lis
     return found
 
 
-def of_strip(components: Sequence[Floats], loadings: Sequence[Floats], frame: Frame) -> Floats:
+def of_strip(components: Sequence[Floats], loadings: Sequence[Floats], scaling: Scaling) -> Floats:
     """The effects (input, level, coordinate), in the output's units."""
     mean = sum(x @ y for x, y in zip(components, loadings, strict=True)) / len(loadings)
-    return frame.spread.mean + mean * np.sqrt(frame.spread.variance)
+    return scaling.spread.mean + mean * np.sqrt(scaling.spread.variance)
 
 
 def labelled(

@@ -20,8 +20,8 @@ from sobol_dask.methods.surrogate import bracket, conditional, control, folds, p
 from sobol_dask.methods.surrogate.blending import Rival
 from sobol_dask.methods.surrogate.bracket import Bracket, Setting
 from sobol_dask.methods.surrogate.folds import Scheme
-from sobol_dask.methods.surrogate.frames import Frame
-from sobol_dask.methods.surrogate.projections import Projected
+from sobol_dask.methods.surrogate.projections import Decomposed
+from sobol_dask.methods.surrogate.scaling import Scaling
 
 # The share of a sketch that goes to all coordinates alike, so that quiet ones get components too.
 _EVEN_SHARE = 0.02
@@ -47,7 +47,7 @@ class Terms:
 def sketch(
     tile: Any,
     scheme: Scheme,
-    frame: Frame,
+    scaling: Scaling,
     *,
     start: int,
     region: tuple[slice, ...],
@@ -55,21 +55,21 @@ def sketch(
     variance: float,
 ) -> Floats:
     """This tile's part (run, sum) of the sketch of an output of this shape and variance."""
-    runs, size = _training_runs(tile, scheme, frame, start), int(np.prod(shape))
+    runs, size = _training_runs(tile, scheme, scaling, start), int(np.prod(shape))
     numbers = (
         np.ravel_multi_index(tuple(np.mgrid[region]), shape).ravel() if shape else np.arange(1)
     )
-    diagonal = frame.metric.diagonal
+    diagonal = scaling.metric.diagonal
     even = _EVEN_SHARE / size * (diagonal > 0)
-    if not isinstance(frame.metric, Factored):
+    if not isinstance(scaling.metric, Factored):
         return runs @ (
             folds.projection(numbers, size) * np.sqrt(diagonal / variance + even)[:, None]
         )
-    both = np.hstack([frame.metric.root(runs) / np.sqrt(variance), runs * np.sqrt(even)])
+    both = np.hstack([scaling.metric.root(runs) / np.sqrt(variance), runs * np.sqrt(even)])
     return both @ folds.projection(np.arange(both.shape[1]), both.shape[1])
 
 
-def fit(scheme: Scheme, sketch: Floats, *, fold: int) -> Projected | None:
+def fit(scheme: Scheme, sketch: Floats, *, fold: int) -> Decomposed | None:
     if not np.isfinite(sketch).all():
         return None
     surrogate = folds.fit(scheme, sketch, fold)
@@ -78,7 +78,7 @@ def fit(scheme: Scheme, sketch: Floats, *, fold: int) -> Projected | None:
     return projections.project(surrogate, guess=scheme.paired < scheme.n)
 
 
-def guess(surrogates: Sequence[Projected]) -> Floats:
+def guess(surrogates: Sequence[Decomposed]) -> Floats:
     """The share of the residual to expect in each row; for want of better, that of g itself."""
     shares = []
     for one in surrogates:
@@ -90,10 +90,10 @@ def guess(surrogates: Sequence[Projected]) -> Floats:
 
 
 def loadings(
-    tile: Any, scheme: Scheme, frame: Frame, surrogates: Sequence[Projected], *, start: int
+    tile: Any, scheme: Scheme, scaling: Scaling, surrogates: Sequence[Decomposed], *, start: int
 ) -> list[Floats]:
     """This tile's part of each fold's loadings (constant then component, coordinate)."""
-    runs, found = _training_runs(tile, scheme, frame, start), []
+    runs, found = _training_runs(tile, scheme, scaling, start), []
     first = scheme.runs_in(slice(start, start)).start
     for surrogate in (one.surrogate for one in surrogates):
         here = (surrogate.runs >= first) & (surrogate.runs < first + len(runs))
@@ -111,8 +111,8 @@ def add_loadings(*parts: list[Floats]) -> list[Floats]:
 def terms(
     tile: Any,
     scheme: Scheme,
-    frame: Frame,
-    surrogates: Sequence[Projected],
+    scaling: Scaling,
+    surrogates: Sequence[Decomposed],
     loadings: Sequence[Floats],
     *,
     start: int,
@@ -120,11 +120,11 @@ def terms(
     windows: Windows | None,
     region: tuple[slice, ...],
 ) -> Terms:
-    values, parts, by_stretch = frame.standardized(flat(tile)), {}, dict[Any, Floats]()
+    values, parts, by_stretch = scaling.standardized(flat(tile)), {}, dict[Any, Floats]()
     sums = np.zeros((9, scheme.space.measures.rows + 2, values.shape[2] * per_coordinate))
-    stretches = windows.stretches(region, frame.metric.diagonal) if windows else None
+    stretches = windows.stretches(region, scaling.metric.diagonal) if windows else None
     for split in control.splits(scheme, surrogates, loadings, values, start):
-        parts[samples := tuple(split.samples.tolist())] = split.summed(frame.metric)
+        parts[samples := tuple(split.samples.tolist())] = split.summed(scaling.metric)
         for part in _some_coordinates(split) if per_coordinate or stretches else ():
             each = split.at_coordinates(part)
             if per_coordinate:
@@ -139,15 +139,15 @@ def terms(
 def unit_variance_terms(
     tile: Any,
     scheme: Scheme,
-    frame: Frame,
-    surrogates: Sequence[Projected],
+    scaling: Scaling,
+    surrogates: Sequence[Decomposed],
     loadings: Sequence[Floats],
     found: Bracket,
     *,
     start: int,
 ) -> Terms:
-    values, parts = frame.standardized(flat(tile)), {}
-    variances = np.where(frame.metric.counted, found.variance, 0.0)
+    values, parts = scaling.standardized(flat(tile)), {}
+    variances = np.where(scaling.metric.counted, found.variance, 0.0)
     for split in control.splits(scheme, surrogates, loadings, values, start):
         each = [
             control.with_own_scales(split.at_coordinates(at), variances[at], found.values[:, at])
@@ -186,19 +186,19 @@ def rival(
     return Rival(values, squares / summed.n, stated, gain)
 
 
-def per_coordinate(found: Bracket, frame: Frame, rival: Rival | None = None) -> Arrays:
+def per_coordinate(found: Bracket, scaling: Scaling, rival: Rival | None = None) -> Arrays:
     values, low, high = (found if rival is None else found.blended(rival)[0]).ends()
-    values[:, frame.scale == 0] = np.nan
+    values[:, scaling.scale == 0] = np.nan
     return found.setting.space.measures.at_coordinates(
-        values, values - low, high - values, frame.spread
+        values, values - low, high - values, scaling.spread
     )
 
 
-def _training_runs(tile: Any, scheme: Scheme, frame: Frame, start: int) -> Floats:
+def _training_runs(tile: Any, scheme: Scheme, scaling: Scaling, start: int) -> Floats:
     values = flat(tile)
     runs = scheme.runs_in(slice(start, start + values.shape[1]))
     arms = scheme.arms[runs] if len(values) > 1 else 0
-    return frame.standardized(values[arms, scheme.samples[runs] - start])
+    return scaling.standardized(values[arms, scheme.samples[runs] - start])
 
 
 def _some_coordinates(split: control.Split) -> Iterator[slice]:

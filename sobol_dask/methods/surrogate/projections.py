@@ -20,7 +20,7 @@ _MOST_NODES = 8  # Exact for interactions of up to 16 inputs.
 
 
 @dataclass(frozen=True, eq=False)
-class Projected:
+class Decomposed:
     """A surrogate with what is known of it before any run is held out.
 
     Attributes
@@ -41,7 +41,7 @@ class Projected:
     guess: Floats | None = None
 
 
-def project(surrogate: Surrogate, guess: bool) -> Projected:
+def project(surrogate: Surrogate, guess: bool) -> Decomposed:
     space, chaos, fitted = surrogate.space, surrogate.chaos, surrogate.process
     own, both = chaos.coefficients, chaos.coefficients
     if fitted:
@@ -55,7 +55,7 @@ def project(surrogate: Surrogate, guess: bool) -> Projected:
     )
     gram, mean = (gram + gram.mT) / 2, (own[0] + both[0]) / 2
     if fitted is None:
-        return Projected(surrogate, mean, gram)
+        return Decomposed(surrogate, mean, gram)
     kernel, features, weights = fitted.kernel, fitted.features, fitted.weights
     precision = process.inverse(kernel.matrix(features, features), kernel.noise) if guess else None
     resolved = np.zeros(len(gram))
@@ -64,7 +64,7 @@ def project(surrogate: Surrogate, guess: bool) -> Projected:
             gram[row] += weights[runs].T @ (matrix @ weights)
             resolved[row] += 0 if precision is None else np.vdot(precision[runs], matrix)
     shares = _posterior_shares(space, kernel, resolved) if guess else None
-    return Projected(surrogate, mean, gram, guess=shares)
+    return Decomposed(surrogate, mean, gram, guess=shares)
 
 
 def parts(surrogate: Surrogate, cells: Cells) -> Floats:

@@ -13,7 +13,7 @@ from sobol_dask.methods.measures import Spread
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Scaling:
     """How each coordinate varies, its scale, and the metric of values that have been scaled.
 
     The scale is 0 where a coordinate is constant or not finite.
