@@ -16,7 +16,7 @@ from tests.support import ROOT, need
 
 PACKAGE = ROOT / "sobol_dask"
 LAYERS = [
-    ["errors", "arrays", "registry"],
+    ["errors", "arrays", "npz", "registry"],
     ["text"],
     ["design"],
     ["models"],

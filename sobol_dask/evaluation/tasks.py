@@ -12,7 +12,6 @@ from distributed import get_worker
 from numpy.typing import NDArray
 
 from sobol_dask.design import PENDING, run_id
-from sobol_dask.errors import StoreError
 from sobol_dask.evaluation import repeats
 from sobol_dask.evaluation.messages import Cut, Declined, Reply, Started, Terms
 from sobol_dask.evaluation.plugin import ModelPlugin, PluginKey, portable
@@ -82,7 +81,7 @@ class Work:
             reply.doubted = {(arm, samples[row]): outcomes.pop(row) for row in trailing}
         try:
             result = plugin.write(save)
-        except StoreError:
+        except Exception:  # The driver then stores them.
             ended = np.flatnonzero(~np.isnan(outcomes.seconds)).tolist()
             reply.unstored = {(arm, samples[row]): outcomes.pop(row) for row in ended}
             raise

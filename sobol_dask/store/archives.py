@@ -1,13 +1,12 @@
 """The runs of a ragged output. A block is one NumPy archive: their lengths, and their values."""
 
-import io
-import zipfile
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sobol_dask import npz
 
 GROUP = "_ragged"
 
@@ -20,23 +19,15 @@ def packed(runs: Sequence[Any], axis: int) -> bytes:
     """Join a block's runs along their ragged axis. What is no array is a run that is not there."""
     lengths = [run.shape[axis] if isinstance(run, np.ndarray) else 0 for run in runs]
     values = np.concatenate([run for run in runs if isinstance(run, np.ndarray)], axis)
-    buffer = io.BytesIO()
-    np.savez(buffer, lengths=np.array(lengths, np.int64), values=values)
-    return buffer.getvalue()
+    return npz.packed({"lengths": np.array(lengths, np.int64), "values": values})
 
 
 def unpacked(data: bytes, axis: int) -> list[NDArray[Any]] | None:
     """Undo `packed`, with an empty array for no run. Give None if the checksum fails."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            # Each member is read to its end, or its checksum would not be looked at.
-            lengths, values = (
-                np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
-                for name in ("lengths", "values")
-            )
-    except (ValueError, KeyError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+    arrays = npz.unpacked(data)
+    if arrays.keys() != {"lengths", "values"}:
         return None
-    return np.split(values, np.cumsum(lengths)[:-1], axis)
+    return np.split(arrays["values"], np.cumsum(arrays["lengths"])[:-1], axis)
 
 
 def padded(runs: NDArray[np.object_], shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:

@@ -1,13 +1,12 @@
 """Runs made before the chunks were sized. Each waits in a file of its own to join its chunk."""
 
-import io
 import json
-import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from sobol_dask import npz
 from sobol_dask.design import DONE, FAILED, parse_run_id, run_id
 from sobol_dask.models.attempt import RunFailure
 from sobol_dask.models.fields import Field
@@ -60,20 +59,21 @@ def save(location: Location, run: Run, pilot: PilotRun) -> None:
             | {"values": kept(item.values), "coords": {k: kept(v) for k, v in item.coords.items()}}
             for name, item in pilot.result.items()
         }
-    buffer = io.BytesIO()
-    np.savez(buffer, np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), *arrays)
-    location.put(_key(run, pilot.status), buffer.getvalue())
+    arrays.insert(0, np.frombuffer(json.dumps(header).encode(), dtype=np.uint8))
+    location.put(_key(run, pilot.status), npz.packed({f"arr_{i}": x for i, x in enumerate(arrays)}))
 
 
 def load(location: Location, run: Run) -> PilotRun | None:
     """Return None for a file that is absent or fails its checksum: the run is then made again."""
     data = location.get(_key(run, DONE)) or location.get(_key(run, FAILED)) or b""
     try:
-        with np.load(io.BytesIO(data), allow_pickle=False) as file:
-            arrays = [file[f"arr_{index}"] for index in range(len(file))]
-        header = json.loads(arrays[0].tobytes())
-    except (ValueError, KeyError, OSError, EOFError, zipfile.BadZipFile):
+        return _decoded(list(npz.unpacked(data).values()))
+    except IndexError:  # Damage to an archive's list of members may hide just some of them.
         return None
+
+
+def _decoded(arrays: list[np.ndarray]) -> PilotRun:
+    header = json.loads(arrays[0].tobytes())
     if "failure" in header:
         return PilotRun(RunFailure(*header["failure"]), header["seconds"], header["warm"])
     fields = {

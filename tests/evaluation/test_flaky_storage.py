@@ -121,17 +121,18 @@ def test_an_old_version_of_a_file_is_not_written_over(name, study, store, worker
 
 
 @slow
-def test_runs_that_one_worker_may_not_write_are_written_by_the_driver(study, tmp_path):
+@pytest.mark.parametrize("error", [OSError(errno.EROFS, "Read-only"), MemoryError("Exhausted")])
+def test_runs_that_one_worker_cannot_write_are_written_by_the_driver(error, study, tmp_path):
     def read_only(file, mode):
         if ".zarr" in str(file) and "r" not in mode:
-            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+            raise error
 
     with local_client(2) as client:
         client.run(spoil_files, read_only, workers=[min(client.nthreads())])
         model = logged(lambda a: time.sleep(0.05) or a, tmp_path / "calls")
         status = study.run(model, repeats=0, client=client)
     assert_made_once(study, tmp_path / "calls")
-    assert "Read-only" in "".join(status.usage.set_aside.values())
+    assert error.args[-1] in "".join(status.usage.set_aside.values())
 
 
 @slow

@@ -1,7 +1,6 @@
 """A joint law as the store keeps it, and its draws."""
 
 import hashlib
-import io
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sobol_dask import npz
 from sobol_dask.arrays import Arrays
 from sobol_dask.design.inputs import Input
 from sobol_dask.design.joint import constraints, draws
@@ -41,10 +41,7 @@ class Law:
 
     @property
     def arrays(self) -> Arrays:
-        if not self.spec["file"]:
-            return {}
-        with np.load(io.BytesIO(self.fetch(self.spec["file"])), allow_pickle=False) as file:
-            return dict(file)
+        return npz.unpacked(self.fetch(self.spec["file"])) if self.spec["file"] else {}
 
     def draw(self, unit: NDArray[np.float64]) -> NDArray[np.float64]:
         """Turn unit points (rows, width) into codes. A row's codes depend on that row alone."""
@@ -83,9 +80,8 @@ class Law:
 
 def packed(arrays: Arrays) -> tuple[str, bytes]:
     """Give the name and the content of the file for a law's arrays."""
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)  # type: ignore[arg-type]
-    return file_name(buffer.getvalue()), buffer.getvalue()
+    content = npz.packed(arrays)
+    return file_name(content), content
 
 
 def file_name(content: bytes) -> str:
