@@ -1,10 +1,11 @@
-"""What fanning runs out costs: with slow runs, with cheap ones, and with very many.
+"""What fanning runs out costs: with slow runs, on a growing cluster, with cheap runs, with many.
 
 Workers are up before the clock starts. Creating the study, the pilot, starting the model's
 processes and storing every output are all timed.
 """
 
 import argparse
+import logging
 import statistics
 import subprocess
 import sys
@@ -14,14 +15,23 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
+from distributed import Client
 
 import sobol_dask as sd
+from benchmarks.release import here, in_the_release
 from sobol_dask.clusters import local_client
 from tests.reference import REFERENCES
+from tests.support import uniforms
 from workflows.mass_spring.model import displacement
 
 INPUTS = REFERENCES["mass_spring"].inputs
 ARMS = len(INPUTS) + 2
+PROCESSES = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "silence_logs": logging.CRITICAL,
+}
 
 
 def timed_study(client, model, n, **options):
@@ -34,18 +44,46 @@ def timed_study(client, model, n, **options):
     return seconds
 
 
-def slow_runs(n, workers):
-    def sleep(m, c, k, l):
-        time.sleep(0.2)
-        return m
+SLOW_RUNS = """
+import sys, time
+from benchmarks.fanout import local_client, timed_study
+def sleep(m, c, k, l):
+    time.sleep(0.2)
+    return m
+with local_client(int(sys.argv[2])) as client:
+    print([timed_study(client, sleep, int(sys.argv[1])) for _ in range(2)])
+"""
 
+
+def slow_runs(n, workers):
     ideal = 0.2 * n * ARMS / workers
     print(f"\n{n * ARMS:,} runs of 0.2 s on {workers} workers; the ideal is {ideal:.1f} s.\n")
-    print("| Study on these workers | Seconds | Efficiency |\n|---|---|---|")
-    with local_client(workers) as client:
-        for which in ("first", "second"):
-            seconds = timed_study(client, sleep, n)
-            print(f"| {which} | {seconds:.1f} | {ideal / seconds:.1%} |")
+    print("| Efficiency | First study on these workers | Second |\n|---|--:|--:|")
+    for name, run in {"now": here, "release 0.1": in_the_release}.items():
+        first, second = (ideal / seconds for seconds in run(SLOW_RUNS, n, workers))
+        print(f"| {name} | {first:.1%} | {second:.1%} |", flush=True)
+
+
+def adaptive(runs):
+    def sleep(a):
+        time.sleep(1)
+        return a
+
+    def by_map(client, _):
+        client.gather(client.map(sleep, range(runs)))
+
+    def by_study(client, folder):
+        study = sd.Study.create(folder, uniforms("a"), runs, paired=0)
+        assert study.run(sleep, client=client, progress=False).done == runs
+
+    print(f"\n{runs} runs of 1 s on a cluster that adapts from 0 to 8 workers.\n")
+    print("| By | Seconds |\n|---|--:|")
+    for name, make in {"`client.map`": by_map, "a study": by_study}.items():
+        with Client(n_workers=0, **PROCESSES) as client, tempfile.TemporaryDirectory() as folder:
+            client.cluster.adapt(minimum=0, maximum=8)
+            start = time.perf_counter()
+            make(client, folder)
+            print(f"| {name} | {time.perf_counter() - start:.1f} |", flush=True)
 
 
 def cheap_runs(n, repeats):
@@ -113,6 +151,7 @@ def main(argv=None):
         return
     quick = options.quick
     slow_runs(*((2, 2) if quick else (1024, 16)))
+    adaptive(8 if quick else 64)
     cheap_runs(*((100, 1) if quick else (16_667, 5)))
     print("\nA scalar model, one run at a time, on 2 workers.\n")
     print("| Runs | Seconds | Driver's peak memory (MB) | Most tasks in the scheduler |")

@@ -5,24 +5,21 @@ and are checked against Saltelli's formulas on the same runs.
 """
 
 import argparse
-import json
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from io import BytesIO
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 import sobol_dask as sd
 from benchmarks.many_inputs import HELD_OUT, NEAR, TUNING, cascade, numbered
+from benchmarks.release import CACHE, here, in_the_release
 from sobol_dask.design import Design
 from sobol_dask.design.sampled import Sampled
 from sobol_dask.methods import budget
@@ -30,8 +27,7 @@ from tests.support import ROOT, runs_of
 
 CASES = TUNING | HELD_OUT
 ORDERS = ("first_order", "total_order")
-RUNS, TARGET, RELEASE = 256, 0.05, "8aa75ba"
-CACHE = ROOT / ".benchmark_cache"
+RUNS, TARGET = 256, 0.05
 warnings.simplefilter("ignore")
 
 
@@ -234,23 +230,6 @@ print(json.dumps(widths))
 """
 
 
-@cache
-def released():
-    """A checkout of the last release, with these models."""
-    folder = CACHE / RELEASE
-    if not folder.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        tarfile.open(fileobj=BytesIO(archive)).extractall(folder, filter="data")  # noqa: SIM115
-    models = Path(__file__).with_name("many_inputs.py")
-    (folder / "benchmarks" / models.name).write_text(models.read_text())
-    return folder
-
-
-def in_the_release(script, *arguments):
-    command = [sys.executable, "-c", script, *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, cwd=released()))
-
-
 def one_width(name, runs, seed):
     result = spend(name, seed, runs)
     return budget.half_widths(result).max(), result.attrs["n"], result.attrs["paired"]
@@ -316,7 +295,7 @@ def speed(names, seeds, each):
         study = ROOT / "workflows/mass_spring/study.toml"
         command = [sys.executable, "-m", "sobol_dask", "run", study, "--store", f"{folder}/s.zarr"]
         subprocess.run(command, check=True, capture_output=True)
-        now = float(subprocess.check_output([sys.executable, "-c", DEMO, f"{folder}/s.zarr"]))
+        now = here(DEMO, f"{folder}/s.zarr")
         then = in_the_release(DEMO, f"{folder}/s.zarr")
     print(f"The demo's analysis: {now:.2f} s, against {then:.2f} s in 0.1: {now / then:.1f}x\n")
 

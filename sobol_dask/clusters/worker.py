@@ -16,6 +16,8 @@ import time
 from typing import Any
 
 _STOP_SECONDS = 10.0
+# Watching itself costs a worker 4% of a core, and shows only that it waits for the model's process.
+_QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
 def _parse_arguments() -> dict[str, Any]:
@@ -53,9 +55,12 @@ def _exit_with_driver() -> None:
 
 
 async def _work(pem: str | None, nthreads: int, run_cores: int, **options: Any) -> None:
+    import dask.config
     from distributed import Security, Worker
 
     from sobol_dask.clusters.job import CORES
+
+    dask.config.set(_QUIET)
 
     if pem:
         options["security"] = Security(

@@ -34,7 +34,7 @@ _SCALARS = (numbers.Number, str, np.generic, range, slice, datetime.date, dateti
 # These are new in each process. Noise from a generator is for the repeated runs to find.
 _STATELESS = (
     *(type(threading.Lock()), type(threading.RLock()), threading.local, threading.Condition),
-    *(logging.Logger, io.TextIOWrapper, type(os.environ), random.Random, np.random.RandomState),
+    *(logging.Logger, io.TextIOWrapper, type(os.environ), random.Random),
 )
 _INCIDENTAL = re.compile(r"cache|memo(?!r)|(?:^|_)(?:hash|uuid|p?id|ptr|handle|timer)$")
 _HOOKS = ("__reduce__", "__reduce_ex__", "__getstate__", "__setstate__")
@@ -87,6 +87,8 @@ def contents(value: Any) -> object:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, (*_STATELESS, decimal.Context)) or _is(value, "pint", "UnitRegistry"):
+        return None
+    if isinstance(value, np.random.RandomState):  # Not above, where it would be imported at once.
         return None
     if isinstance(value, np.random.Generator):
         seed = getattr(value.bit_generator.seed_seq, "entropy", None)

@@ -32,20 +32,21 @@ class WrittenFiles:
         self._unreported: list[str] = []
         self._rewrites: Counter[str] = Counter()
         self._runs = 0
-        self._before: dict[str, os.stat_result] | None = None
+        self._listing: dict[str, os.stat_result] = {}
         sys.addaudithook(self._hear)
 
     def before_run(self) -> None:
         self._runs += 1
-        self._before = dict(_files_in(self._folder)) if self._runs <= _WATCHED_RUNS else None
+        if self._runs == 1:
+            self._listing = dict(_files_in(self._folder))
 
     def after_run(self) -> None:
-        if (before := self._before) is None:
-            return
         if current.used:  # The run had a folder of its own.
-            self._runs = _WATCHED_RUNS
+            self._runs += _WATCHED_RUNS
+        if self._runs > _WATCHED_RUNS:
             return
-        for path, now in _files_in(self._folder):
+        before, self._listing = self._listing, dict(_files_in(self._folder))
+        for path, now in self._listing.items():
             # A file that only grows is a log. One that changes now and then is somebody else's.
             was = before.get(path)
             if was and was.st_mtime_ns != now.st_mtime_ns and now.st_size <= was.st_size:
