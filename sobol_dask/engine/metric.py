@@ -20,7 +20,8 @@ class Diagonal:
 
     def root(self, values: Floats) -> Floats:
         """Map values (..., coordinate) so that plain inner products are the weighted ones."""
-        return np.where(self.counted, values, 0.0) * np.sqrt(self.diagonal)
+        counted = values if self.counted.all() else np.where(self.counted, values, 0.0)
+        return counted * np.sqrt(self.diagonal)
 
     def sum(self, terms: Floats) -> Floats:
         """Add up products of two values over their last axis."""

@@ -69,7 +69,7 @@ class Split:
         """The terms (kind, row, sample, coordinate) at some coordinates."""
         residual, loadings = self.residual[..., part], self.loadings[:, part]
         # This term is itself small, so single precision serves.
-        doubled = (residual * 2 * self.arm_weights[:, None, None]).astype(np.float32)
+        doubled = np.multiply(residual, 2 * self.arm_weights[:, None, None], dtype=np.float32)
         parts, single = self.parts.astype(np.float32), loadings.astype(np.float32)
         cross = [np.einsum("ank,ank->nk", np.tensordot(x, single, 1), doubled) for x in parts]
         return self._terms(np.array(cross), residual, loadings, np.multiply)
@@ -148,7 +148,7 @@ def splits(
     depth = (space.measures.rows + 2) * max(len(own) for own in loadings)
     height = max(1, min(4096, _BLOCK_VALUES // depth) // count)
     for fold, samples in scheme.blocks(slice(start, start + n), height):
-        decomposed, (constant, *_) = surrogates[fold], loadings[fold]
+        decomposed = surrogates[fold]
         if space.correlation is None:
             cells = scheme.cells(arms[:, None], samples[None])
             parts = projections.parts(decomposed.surrogate, cells.reshape(len(cells), -1))
@@ -156,8 +156,9 @@ def splits(
             parts = conditional.parts(
                 decomposed, scheme.points.unit[:, 0, samples], samples.tolist()
             )
-        fit = (parts[-1] + decomposed.mean) @ loadings[fold][1:] + constant
-        residual = tile[:, samples - start] - fit.reshape(count, len(samples), -1)
+        fit = np.insert(parts[-1] + decomposed.mean, 0, 1.0, axis=1) @ loadings[fold]
+        residual = tile.take(samples - start, axis=1)
+        residual -= fit.reshape(residual.shape)
         parts = parts.reshape(len(parts), count, len(samples), -1)
         yield Split(scheme, decomposed, samples, parts, loadings[fold][1:], residual)
 
