@@ -164,27 +164,40 @@ def spend(name, seed, runs, half_width=None):
         size = following
 
 
+def as_a_table(name, seed):
+    """Random rows whose distributions are not declared, and so are taken from the columns."""
+    case, design = CASES[name], Design.define(CASES[name].inputs, sampler="random", seed=seed)
+    columns = design.values(design.codes(design.unit_points(RUNS)), 0)
+    return sd.from_runs(columns, case.model(**columns))
+
+
 def one_interval(name, rows, seed):
     if rows == "budget":
         result = spend(name, seed, 800, TARGET)
+    elif rows == "table":
+        result = analyze(as_a_table(name, seed))
     else:
         result = analyze(plain_runs(name, seed, rows)[0])
     return ends(result), result.attrs["runs"]
 
 
-def coverage(names, seeds, each, kinds=("sobol", "random", "latin", "budget")):
+def coverage(names, seeds, each, kinds=("sobol", "random", "latin", "table", "budget")):
     print(
-        "| Rows | Model | Runs | Coverage | Worst index | Under 0.88 | Widest, ± | Over the error |"
+        "| Rows | Model | Seeds | Runs | Coverage | Worst | Under 0.88 | Widest, ± | Over error |"
     )
-    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    print("|---|---|--:|--:|--:|--:|--:|--:|--:|")
     for rows in kinds:
         for name in names:
-            found, runs = zip(*each(partial(one_interval, name, rows), range(seeds)), strict=True)
+            tried = each(partial(one_interval, name, rows), range(seeds))
+            # A table whose columns are wrongly taken for dependent has other indices.
+            found, runs = zip(
+                *(x for x in tried if x[0][0].shape == truth(name).shape), strict=True
+            )
             values, low, high = np.swapaxes(found, 0, 1)
             covered = ((low <= truth(name) + 1e-9) & (truth(name) - 1e-9 <= high)).mean(axis=0)
             half, error = (high - low) / 2, rms(values - truth(name))
             print(
-                f"| {rows} | {name} | {np.median(runs):,.0f} | {covered.mean():.3f} "
+                f"| {rows} | {name} | {len(runs)} | {np.median(runs):,.0f} | {covered.mean():.3f} "
                 f"| {covered.min():.2f} | {(covered < 0.88).sum()} of {covered.size} "
                 f"| {np.median(half.max(axis=(1, 2))):.3f} "
                 f"| {np.sqrt(np.mean(half**2) / np.mean(error**2)):.1f} |",
@@ -310,7 +323,9 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--models", nargs="+", default=list(HELD_OUT), choices=list(CASES))
-    parser.add_argument("--rows", nargs="+", help="for coverage: sobol, random, latin or budget")
+    parser.add_argument(
+        "--rows", nargs="+", help="for coverage: sobol, random, latin, table, budget"
+    )
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--quick", action="store_true", help="a little, to see that it runs")

@@ -81,7 +81,7 @@ def test_a_long_column_is_binned():
         lambda X, _: (X.to_numpy(), {"inputs": uniforms("a", "b")}),
         lambda X, _: (X.to_dict("list"), {}),
         lambda X, _: (X.to_xarray(), {}),
-        lambda X, _: (X.to_xarray().to_array("name"), {}),
+        lambda X, _: (X.to_xarray().to_dataarray("name"), {}),
         lambda X, _: (need("polars").DataFrame(X.to_dict("list")), {}),
         lambda X, path: (X.to_csv(path, index=False) or path, {}),
     ],
