@@ -134,17 +134,19 @@ def one_comparison(name, seed):
 def errors(names, seeds, each):
     print("| Model | Inputs | Kind | sobol-dask | OpenTURNS LARS | Ratio | RBD-FAST, first order |")
     print("|---|--:|---|--:|--:|--:|--:|")
-    ratios = []
+    ratios, pooled = [], []
     for name in names:
-        ours, theirs, fast = rms(list(each(partial(one_comparison, name), range(seeds))))
+        found = list(each(partial(one_comparison, name), range(seeds)))
+        # The median seed, since a peer's fit that fails once would decide a mean.
+        ours, theirs, fast = np.median([rms([one]) for one in found], axis=0)
         ratios.append(ours / theirs)
+        pooled.append(rms(found)[0] / rms(found)[1])
         pairs = (" / ".join(f"{x:.2g}" for x in both) for both in (ours, theirs, ratios[-1]))
         about = f"{name} | {len(CASES[name].inputs)} | {CASES[name].kind}"
         print(f"| {about} | {' | '.join(pairs)} | {fast[0]:.2g} |", flush=True)
     first, total = map(geometric_mean, np.transpose(ratios))
-    print(
-        f"\nGeometric mean: {geometric_mean(ratios):.2f} ({first:.2f} first, {total:.2f} total)\n"
-    )
+    print(f"\nGeometric mean: {geometric_mean(ratios):.2f} ({first:.2f} first, {total:.2f} total)")
+    print(f"With all seeds pooled: {geometric_mean(pooled):.2f}\n")
 
 
 def spend(name, seed, runs, half_width=None):
