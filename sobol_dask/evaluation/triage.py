@@ -31,10 +31,14 @@ class Case:
     failures: dict[Run, Outcomes] = field(default_factory=dict)
     updated: float = 0.0
     asked: set[Worker] = field(default_factory=set)
+    tried: set[Run] = field(default_factory=set)  # In vain, on a worker with no success yet.
     agreement: float = 0.0
     on_trial: Run | None = None
     disproved: Run | None = None  # It succeeded elsewhere, and is to be tried here again.
     told: bool = False
+
+    def untried(self) -> list[Run]:
+        return [run for run in self.failures if run not in self.tried] or list(self.failures)
 
 
 class Triage:
@@ -101,10 +105,10 @@ class Triage:
                 self._believe(case)
             elif not stopped and present and (more_to_come or worker.running):
                 continue
-            elif worker.proven and not stopped:
+            elif self._is_trusted(worker):
                 self._believe(case)
             elif witness := self._witness(case, seconds, now):
-                case.on_trial = min(case.failures, key=lambda run: case.failures[run].seconds[0])
+                case.on_trial = min(case.untried(), key=lambda run: case.failures[run].seconds[0])
                 yield case, case.on_trial, witness
             elif not self._waits_for_a_witness(case, now):
                 self._acquit(case)
@@ -131,6 +135,11 @@ class Triage:
             # A run that fails everywhere, but otherwise here, says nothing about this worker.
             case.agreement += _kind(case.failures.pop(run)) == _kind(outcomes)
             self._store({run: outcomes})
+        elif (
+            _kind(case.failures[run]) != _kind(outcomes)
+            and len(case.failures.keys() - case.tried) > 1
+        ):
+            case.tried.add(run)  # It says nothing either, but one of the others may.
         else:
             case.asked.add(by)
             case.agreement += 0.5
@@ -140,8 +149,13 @@ class Triage:
     def close(self) -> None:
         """At an interruption, keep the failures that would not have been questioned."""
         for case in list(self._cases.values()):
-            if case.worker.proven and case.worker.streak < self._tolerance:
+            if self._is_trusted(case.worker):
                 self._believe(case)
+
+    def _is_trusted(self, worker: Worker) -> bool:
+        """Tell whether a worker's last failures stand with no success after them."""
+        suspect = worker.streak >= _STREAK or worker.host in self._pool.set_aside_hosts
+        return worker.proven and not suspect
 
     def _judge(self, case: Case, run: Run, outcomes: Outcomes, now: float) -> None:
         if failure := outcomes.failures.get(0):
@@ -153,16 +167,19 @@ class Triage:
 
     def _witness(self, case: Case, seconds: float, now: float) -> Worker | None:
         others = [w for w in self._pool.able(seconds, now) if w is not case.worker]
+        # The workers of one node share its faults, and would vouch for each other.
+        others = [w for w in others if w.host != case.worker.host] or others
         # Workers that are failing themselves are asked only if all are.
         others = [w for w in others if w.proven or not w.streak] or others
 
         def rank(worker: Worker) -> tuple[object, ...]:
             busy = worker.load >= worker.slots
+            bad_host = worker.host in self._pool.set_aside_hosts
             return (
+                bad_host,
                 not worker.proven,
                 bool(worker.streak),
                 busy,
-                worker.host == case.worker.host,
                 worker.load,
                 worker.active,
             )

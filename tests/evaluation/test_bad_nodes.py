@@ -216,3 +216,23 @@ def test_a_suspect_run_is_confirmed_while_the_other_workers_work(store, tmp_path
         status = study.run(logged(model, log), allow_model_change=True, repeats=0, client=client)
     assert (status.done, list(study.failures().index)) == (7, ["s1a3"])
     assert status.usage.lost >= 7
+
+
+def test_the_workers_of_one_bad_node_do_not_vouch_for_each_other(store, tmp_path):
+    log = tmp_path / "calls"
+
+    def model(a, b):
+        if on_the_bad_node() and len(lines(log)) > 30:
+            raise OSError("the scratch disk is gone")
+        time.sleep(0.06)
+        if a > 0.5:
+            raise RuntimeError("the solver stopped")
+        return a
+
+    study = sd.Study.create(store, uniforms("a", "b"), 96, paired=0, seed=0)
+    with plain_cluster() as (client, start):
+        for node in ("good", "bad", "bad", "bad"):
+            start(node)
+        status = study.run(logged(model, log), client=client, repeats=0)
+    assert_whole(study, fails_above=0.5)
+    assert list(status.usage.set_aside) == ["bad"]
