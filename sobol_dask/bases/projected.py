@@ -92,7 +92,7 @@ class Projected(Wrapper):
         latest.functions  # noqa: B018  A mistake shows here, and not as a study of failed runs.
         # Edition 1 takes some dates for text, and so for points that are evenly spaced.
         first = replace(latest, coords=given_coordinates(coords, read=released.labels))
-        self._projections = {1: first, editions.LATEST: latest}
+        self._projections: dict[int, _Projection] = {1: first, editions.LATEST: latest}
 
     def fingerprint(self) -> dict[str, object]:
         return {"the projection": self._projections[editions.current].settings()}
