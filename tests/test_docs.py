@@ -71,6 +71,12 @@ def test_links_and_cited_tests_exist(page):
         assert [name for name in cited if f"def {name}(" not in tests] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_each_row_of_a_table_has_the_cells_of_its_header(page):
+    for table in re.findall(r"(?:^\|.*\n)+", page.read_text(), flags=re.MULTILINE):
+        assert len({len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}) == 1, table
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(examples_in, PAGES)], ids=name_of)
 def test_the_examples_of_a_page_run(page, tmp_path):
