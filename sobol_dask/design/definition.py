@@ -1,12 +1,8 @@
 """A study's whole definition: inputs, sampler, seed and arms."""
 
-import numbers
-import re
 import secrets
-import unicodedata
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
@@ -15,20 +11,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sobol_dask.design import copula, joint, sampling
+from sobol_dask.design import copula, sampling
 from sobol_dask.design.arms import subset_label
-from sobol_dask.design.inputs import Input, decoded, warn_of_paired_lists
+from sobol_dask.design.checks import (
+    Names,
+    define_inputs,
+    listed_names,
+    warn_of_lookalikes,
+    whole_number,
+)
+from sobol_dask.design.inputs import Input, decoded
 from sobol_dask.design.joint import Law
-from sobol_dask.errors import DefinitionError, SobolDaskWarning
+from sobol_dask.errors import DefinitionError
 from sobol_dask.registry import SAMPLERS
-from sobol_dask.text import fold
 
-MAX_INPUTS = 1000
 MAX_RUNS = 10**9
 MAX_BASE_VALUES = 2**27  # n × inputs; the driver holds the base points while it draws them.
 _SLAB = 2**16  # SciPy's quantile functions make a dozen arrays the size of their argument.
-
-Names = tuple[str, ...]
 
 
 def _no_file(name: str) -> bytes:
@@ -70,7 +69,7 @@ class Design:
         seed = secrets.randbits(31) if seed is None else whole_number("seed", seed, least=0)
         if seed >= 2**63:
             raise DefinitionError(f"seed must be below 2**63, not {seed}.")
-        defined, laws = _define_inputs(inputs)
+        defined, laws = define_inputs(inputs)
         files = {name: law.fetch(name) for law in laws if (name := law.spec["file"])}
         specs = {law.name: law.spec for law in laws}
         pairs = copula.checked_pairs(correlation, defined)
@@ -87,7 +86,7 @@ class Design:
         """Append the arms that these subsets and second order still need."""
         design = self
         for subset in subsets or ():
-            design = design._with_subset(_names(subset, "A subset"))
+            design = design._with_subset(listed_names(subset, "A subset"))
         if second_order and not design.second_order:
             if len(design.factors) < 2:
                 raise DefinitionError("second_order needs at least two inputs or groups.")
@@ -321,7 +320,7 @@ class Design:
         for group, members in groups.items():
             if not isinstance(group, str) or not group:
                 raise DefinitionError(f"A group's name must be a non-empty string, not {group!r}.")
-            names = _names(members, f"Group {group!r}")
+            names = listed_names(members, f"Group {group!r}")
             self._check_known(names, f"Group {group!r}")
             checked[group] = tuple(sorted(names, key=order.index))
         counts = Counter(name for names in checked.values() for name in names)
@@ -347,73 +346,6 @@ class Design:
         return replace(self, subsets=(*self.subsets, names), arms=(*self.arms, arm))
 
 
-def warn_of_lookalikes(groups: Iterable[str]) -> None:
-    """Point out groups that only letter case, accents or spacing tell apart."""
-    first: dict[str, str] = {}
-    for group in groups:
-        letters = unicodedata.normalize("NFKD", fold(group))
-        key = re.sub(r"[\s_\u0300-\u036f]", "", letters).rstrip(".")
-        if (other := first.setdefault(key, group)) != group:
-            warnings.warn(
-                f"{other!a} and {group!a} are two groups, each with an index of its own. If they "
-                "are meant as one, spell them alike.",
-                SobolDaskWarning,
-                stacklevel=3,
-            )
-            return
-
-
-def whole_number(name: str, value: object, *, least: int) -> int:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise DefinitionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def _owner(item: Input) -> str:
     """Give the name under which the user gave an input: its own, or that of its Joint."""
     return str(item.spec.get("joint", item.name))
-
-
-def _define_inputs(inputs: object) -> tuple[tuple[Input, ...], list[Law]]:
-    if not isinstance(inputs, Mapping):
-        raise DefinitionError(
-            "inputs must be a dict from each name to its distribution, such as "
-            f"{{'x': stats.uniform(0, 1)}}, not a {type(inputs).__name__}."
-        )
-    if len(inputs) > MAX_INPUTS:
-        raise DefinitionError(
-            f"{len(inputs):,} inputs are beyond the limit of {MAX_INPUTS:,}. Give a series as one "
-            "input, whose parameters are arrays: stats.norm(means, sds)."
-        )
-    defined: list[Input] = []
-    laws = []
-    for name, value in inputs.items():
-        law = joint.define(name, value) if isinstance(name, str) and name else None
-        defined += law.members if law else [Input.define(name, value)]
-        laws += [law] if law else []
-    taken = Counter(heading for item in defined for heading in {item.name, *item.headings})
-    taken.update(law.name for law in laws if [x.name for x in law.members] != [law.name])
-    if twice := [name for name, count in taken.items() if count > 1]:
-        raise DefinitionError(
-            f"The name {twice[0]!r} is used twice among the inputs and the values of their "
-            "Joints. Rename one."
-        )
-    if reserved := [name for name in ("arm", "sample") if name in taken]:
-        raise DefinitionError(
-            f"Input {reserved[0]!r} has the name of a dimension of the study. Rename it."
-        )
-    if all(item.kind == "constant" for item in defined):
-        raise DefinitionError("No input varies. Give at least one a distribution or categories.")
-    warn_of_paired_lists(inputs)
-    return tuple(defined), laws
-
-
-def _names(names: object, owner: str) -> Names:
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        raise DefinitionError(f"{owner} must be a list of input names, not {names!r}.")
-    listed: Sequence[str] = sorted(names) if isinstance(names, set | frozenset) else list(names)
-    if not listed or len(set(listed)) < len(listed):
-        raise DefinitionError(f"{owner} must name at least one input, each once, not {listed}.")
-    return tuple(listed)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sobol_dask.clusters import local_client
 from sobol_dask.clusters.supervisor import allow_open_files, supervisor_of
 from sobol_dask.design import DONE, FAILED, PENDING
-from sobol_dask.design.definition import whole_number
+from sobol_dask.design.checks import whole_number
 from sobol_dask.errors import ClusterError, DefinitionError, StoreError
 from sobol_dask.evaluation import usage
 from sobol_dask.evaluation.dispatcher import Dispatcher

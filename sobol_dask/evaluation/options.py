@@ -10,7 +10,7 @@ from typing import Any
 
 from dask.utils import parse_bytes
 
-from sobol_dask.design.definition import whole_number
+from sobol_dask.design.checks import whole_number
 from sobol_dask.errors import DefinitionError
 from sobol_dask.models.command_files import Sources
 from sobol_dask.models.protocol import cores_of

@@ -37,8 +37,9 @@ class Case:
     disproved: Run | None = None  # It succeeded elsewhere, and is to be tried here again.
     told: bool = False
 
+    @property
     def untried(self) -> list[Run]:
-        return [run for run in self.failures if run not in self.tried] or list(self.failures)
+        return [run for run in self.failures if run not in self.tried]
 
 
 class Triage:
@@ -108,7 +109,8 @@ class Triage:
             elif self._is_trusted(worker):
                 self._believe(case)
             elif witness := self._witness(case, seconds, now):
-                case.on_trial = min(case.untried(), key=lambda run: case.failures[run].seconds[0])
+                choices = case.untried or case.failures
+                case.on_trial = min(choices, key=lambda run: case.failures[run].seconds[0])
                 yield case, case.on_trial, witness
             elif not self._waits_for_a_witness(case, now):
                 self._acquit(case)
@@ -135,10 +137,7 @@ class Triage:
             # A run that fails everywhere, but otherwise here, says nothing about this worker.
             case.agreement += _kind(case.failures.pop(run)) == _kind(outcomes)
             self._store({run: outcomes})
-        elif (
-            _kind(case.failures[run]) != _kind(outcomes)
-            and len(case.failures.keys() - case.tried) > 1
-        ):
+        elif _kind(case.failures[run]) != _kind(outcomes) and len(case.untried) > 1:
             case.tried.add(run)  # It says nothing either, but one of the others may.
         else:
             case.asked.add(by)

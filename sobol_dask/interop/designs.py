@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sobol_dask.design.arms import coordinates
-from sobol_dask.design.definition import warn_of_lookalikes
+from sobol_dask.design.checks import warn_of_lookalikes
 from sobol_dask.errors import AnalysisError, DefinitionError
 from sobol_dask.interop.arrays import ROW, as_array, by_row, input_matrix
 from sobol_dask.interop.ensemble.api import with_inputs

@@ -17,7 +17,6 @@ import numbers
 import os
 import random
 import re
-import sys
 import threading
 import types
 from collections.abc import Mapping
@@ -27,6 +26,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from sobol_dask.models.fields import is_a
 from sobol_dask.models.local_code import is_local
 
 _PRIMITIVES = {type(None), bool, int, float, complex, str, bytes}
@@ -34,8 +34,9 @@ _SCALARS = (numbers.Number, str, np.generic, range, slice, datetime.date, dateti
 # These are new in each process. Noise from a generator is for the repeated runs to find.
 _STATELESS = (
     *(type(threading.Lock()), type(threading.RLock()), threading.local, threading.Condition),
-    *(logging.Logger, io.TextIOWrapper, type(os.environ), random.Random),
+    *(logging.Logger, io.TextIOWrapper, type(os.environ), random.Random, decimal.Context),
 )
+_STATELESS_IF_IMPORTED = (("numpy.random", "RandomState"), ("pint", "UnitRegistry"))
 _INCIDENTAL = re.compile(r"cache|memo(?!r)|(?:^|_)(?:hash|uuid|p?id|ptr|handle|timer)$")
 _HOOKS = ("__reduce__", "__reduce_ex__", "__getstate__", "__setstate__")
 
@@ -86,9 +87,7 @@ def contents(value: Any) -> object:
     """Give the values that an object is made of, or raise Unreadable."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, (*_STATELESS, decimal.Context)) or _is(value, "pint", "UnitRegistry"):
-        return None
-    if isinstance(value, np.random.RandomState):  # Not above, where it would be imported at once.
+    if isinstance(value, _STATELESS) or any(is_a(value, *kind) for kind in _STATELESS_IF_IMPORTED):
         return None
     if isinstance(value, np.random.Generator):
         seed = getattr(value.bit_generator.seed_seq, "entropy", None)
@@ -134,28 +133,24 @@ def _hides_state(value: object) -> bool:
     return (is_local(cls.__module__) and pickles_itself(cls)) or isinstance(value, np.ndarray)
 
 
-def _is(value: object, module: str, name: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
 def _labelled(value: Any) -> object:
     """Read pandas and xarray objects by their public faces, which outlast their releases."""
-    if _is(value, "pandas", "DataFrame"):
+    if is_a(value, "pandas", "DataFrame"):
         columns = [_column(column) for _, column in value.items()]
         return value.index, value.columns, columns, value.attrs
-    if _is(value, "pandas", "Series"):
+    if is_a(value, "pandas", "Series"):
         return value.name, value.index, _column(value), value.attrs
-    if _is(value, "pandas", "MultiIndex"):
+    if is_a(value, "pandas", "MultiIndex"):
         return [value.get_level_values(level) for level in range(value.nlevels)]
-    if _is(value, "pandas", "Index"):
+    if is_a(value, "pandas", "Index"):
         return value.name, _column(value)
-    if _is(value, "xarray", "Variable"):
+    if is_a(value, "xarray", "Variable"):
         return value.dims, value.data, value.attrs
-    if _is(value, "xarray", "DataArray"):
+    if is_a(value, "xarray", "DataArray"):
         return value.name, value.variable, dict(sorted(value.coords.variables.items(), key=_key))
-    if _is(value, "xarray", "Dataset"):
+    if is_a(value, "xarray", "Dataset"):
         return dict(sorted(value.variables.items(), key=_key)), value.attrs
-    if _is(value, "dask.array", "Array"):
+    if is_a(value, "dask.array", "Array"):
         return value.name  # A token of how it is computed.
     return None
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from sobol_dask.design import Design, Input
-from sobol_dask.design.definition import whole_number
+from sobol_dask.design.checks import whole_number
 from sobol_dask.errors import DefinitionError, StoreError, worded
 from sobol_dask.interop import as_inputs
 from sobol_dask.store import Claim, Location, Snapshot, structure

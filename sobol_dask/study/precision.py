@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from sobol_dask.design import Design, Input
-from sobol_dask.design.definition import whole_number
+from sobol_dask.design.checks import whole_number
 from sobol_dask.engine.options import Options
 from sobol_dask.errors import DefinitionError, SobolDaskWarning
 from sobol_dask.evaluation.driver import capacity, evaluate, workers_for

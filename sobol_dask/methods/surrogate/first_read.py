@@ -16,9 +16,8 @@ from sobol_dask.methods.linearized import Linearized
 from sobol_dask.methods.measures import Spread
 from sobol_dask.methods.pick_freeze import formulas, reduction
 from sobol_dask.methods.pick_freeze.formulas import Estimator
-from sobol_dask.methods.surrogate import generalized, passes
+from sobol_dask.methods.surrogate import generalized, passes, scaling
 from sobol_dask.methods.surrogate.folds import Scheme
-from sobol_dask.methods.surrogate.scaling import Scaling, moments, pooled, spread
 
 WIDEST = 8192
 
@@ -48,8 +47,8 @@ def first_reads(prepared: Prepared, scheme: Scheme) -> list[FirstRead]:
         spreads = [
             task(
                 "spread",
-                spread,
-                tree("pool", pooled, x.map("moments", moments)),
+                scaling.spread,
+                tree("pool", scaling.pooled, x.map("moments", scaling.moments)),
                 dtype=output.array.dtype,
             )
             for x in strips
@@ -120,7 +119,7 @@ def _scalings(
     return [
         task(
             "scaling",
-            Scaling.of,
+            scaling.Scaling.of,
             spread,
             strip.metric,
             unit_variance=output.weights.unit_variance,
